@@ -5,7 +5,8 @@ import netcap_pyomo
 
 PACKAGE = Path(netcap_pyomo.__file__).parent
 LAYERS = [
-    *("arrays", "errors", "resources", "control", "parallel", "examples", "case", "io"),
+    *("arrays", "errors", "resources", "control", "parallel", "examples", "tables"),
+    *("case", "io"),
     *("profiles", "nlp", "formulation", "equilibrium", "capacity", "results", "runs"),
     *("studies", "report", "cli", "__main__", "__init__"),
 ]

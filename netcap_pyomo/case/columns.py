@@ -1,50 +1,19 @@
 """The columns of each kind of table, and the names that they customarily go by."""
 
-import re
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
-
-
-def column_key(name: Any) -> str:
-    """A column name without its letter case, spacing, punctuation and bracketed unit."""
-    text = unicodedata.normalize("NFKC", "" if name is None else str(name)[:200]).casefold()
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", text)
-
-
-@dataclass(frozen=True)
-class Schema:
-    """A kind of table. `columns` maps each column's own name to its other names."""
-
-    kind: str
-    columns: Mapping[str, str]
-    required: tuple[str, ...]
-    ids: tuple[str, ...]
-    """The columns that hold no quantities."""
-
-    def match(self, header: Iterable[Any]) -> dict[str, list[int]]:
-        """Where each column could be in a header. Its own name outranks its other names."""
-        keys = ["" if str(cell)[:1].isdigit() else column_key(cell) for cell in header]
-        if self.kind == "link" and "a" in keys and "b" in keys and "to" not in keys:
-            keys[keys.index("b")] = "bnode"  # Links from A to B, and not the b of the link cost.
-        found, present = {}, set(keys)
-        for column, aliases in self.columns.items():
-            for names in ({column_key(column)}, set(aliases.replace("_", "").split())):
-                if names & present:
-                    found[column] = [place for place, key in enumerate(keys) if key in names]
-                    break
-        return found
-
-    def score(self, header: Sequence[Any]) -> int:
-        """How many of the required columns a row names."""
-        return len(self.match(header).keys() & set(self.required))
-
+from netcap_pyomo.tables.schema import Schema
 
 _FROM = "from_node from_node_id from_id from_node_no init_node tail tail_node a a_node source u"
 _TO = "to_node to_node_id to_id to_node_no term_node head head_node b_node target v"
 _TIME = "fft fftt ff_time ftime t0 free_flow_travel_time free_time"
 _ZONE = "zone_id zone_no taz taz_id"
+
+
+def _from_a_to_b(keys: list[str]) -> list[str]:
+    """Beside a column A, a column B is the link's end, and not the b of its cost."""
+    if "a" in keys and "b" in keys and "to" not in keys:
+        keys[keys.index("b")] = "bnode"
+    return keys
+
 
 LINKS = Schema(
     "link",
@@ -61,6 +30,7 @@ LINKS = Schema(
     },
     required=("from", "to", "capacity", "free_flow_time"),
     ids=("id", "from", "to"),
+    read_as=_from_a_to_b,
 )
 
 GMNS_LINKS = Schema(

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.case.data import ZONE_VALUES, Case, Demand, Network, Zones
-from netcap_pyomo.case.findings import MAX_FAULTS, Findings, listing
 from netcap_pyomo.case.overrides import FILE_KEYS, Key, flatten, overlay
 from netcap_pyomo.case.plausibility import doubts
 from netcap_pyomo.case.reach import reachable, unreachable_error
@@ -17,6 +16,7 @@ from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.case.trips import unknown_id
 from netcap_pyomo.case.zones import NO_DESTINATIONS
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.findings import MAX_FAULTS, Findings, listing
 
 IsSet = Callable[..., bool]
 """Whether the key with these parts is among those to apply."""

@@ -9,9 +9,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.case.lookup import REQUIRED, column_by_id
-
-Label = int | str
-"""A node, zone or link id, as the user gave it."""
+from netcap_pyomo.tables.cells import Label
 
 ZONE_VALUES = (
     "spaces",

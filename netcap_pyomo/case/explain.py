@@ -6,8 +6,8 @@ from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from netcap_pyomo.case.findings import MAX_FAULTS, Findings
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.tables.findings import MAX_FAULTS, Findings
 
 _PLAIN_WORDS = {
     "model_type": "it should be a table of keys",

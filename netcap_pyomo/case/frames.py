@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from netcap_pyomo.case.cells import is_empty
-from netcap_pyomo.case.columns import DEMAND, PRODUCTIONS, Schema
-from netcap_pyomo.case.findings import Findings, quoted
-from netcap_pyomo.case.header import Grid, to_table
+from netcap_pyomo.case.columns import DEMAND, PRODUCTIONS
 from netcap_pyomo.case.matrix import to_demand_table
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.cells import is_empty
+from netcap_pyomo.tables.findings import Findings, quoted
+from netcap_pyomo.tables.header import Grid, to_table
+from netcap_pyomo.tables.schema import Schema
+from netcap_pyomo.tables.table import Table
 
 
 def frame_table(frame: Any, schema: Schema, findings: Findings) -> Table:

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.cells import to_label
-from netcap_pyomo.case.columns import LINKS, NODES, column_key
-from netcap_pyomo.case.findings import Findings
-from netcap_pyomo.case.header import Grid, to_table
+from netcap_pyomo.case.columns import LINKS, NODES
 from netcap_pyomo.case.links import both_ways
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.cells import to_label
+from netcap_pyomo.tables.findings import Findings
+from netcap_pyomo.tables.header import Grid, to_table
+from netcap_pyomo.tables.schema import column_key
+from netcap_pyomo.tables.table import Table
 
 
 def link_table(graph: Any, findings: Findings) -> Table:

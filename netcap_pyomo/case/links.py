@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.case.cells import in_order, likeness, to_label
-from netcap_pyomo.case.columns import column_key
 from netcap_pyomo.case.data import ClosedLink, Label, Network
-from netcap_pyomo.case.findings import counted, listing, quoted
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.case.table import Cells, Table
+from netcap_pyomo.tables.cells import in_order, likeness, to_label
+from netcap_pyomo.tables.findings import counted, listing, quoted
+from netcap_pyomo.tables.schema import column_key
+from netcap_pyomo.tables.table import Cells, Table
 
 DEFAULTS = {"b": 0.15, "power": 4.0, "length": 0.0, "toll": 0.0}
 

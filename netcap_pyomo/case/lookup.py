@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from netcap_pyomo.case.columns import column_key
-from netcap_pyomo.case.findings import listing
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.tables.findings import listing
+from netcap_pyomo.tables.schema import column_key
 
 Id = TypeVar("Id")
 REQUIRED = object()

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.cells import is_empty, to_label
 from netcap_pyomo.case.columns import DEMAND
-from netcap_pyomo.case.findings import Findings, counted, quoted
-from netcap_pyomo.case.header import HEADER_ROWS, Grid, filled_width, is_total, to_table
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.cells import is_empty, to_label
+from netcap_pyomo.tables.findings import Findings, counted, quoted
+from netcap_pyomo.tables.header import HEADER_ROWS, Grid, filled_width, is_total, to_table
+from netcap_pyomo.tables.table import Table
 
 
 def to_demand_table(grid: Grid, findings: Findings) -> Table:

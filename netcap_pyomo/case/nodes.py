@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.case.cells import to_flag
-from netcap_pyomo.case.columns import column_key
 from netcap_pyomo.case.data import Label
-from netcap_pyomo.case.findings import Findings, counted, listing
-from netcap_pyomo.case.table import Ids, Table
+from netcap_pyomo.tables.cells import to_flag
+from netcap_pyomo.tables.findings import Findings, counted, listing
+from netcap_pyomo.tables.schema import column_key
+from netcap_pyomo.tables.table import Ids, Table
 
 
 @dataclass

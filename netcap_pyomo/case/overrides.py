@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.cells import to_label
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.cells import to_label
 
 Key = tuple[str, ...]
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from netcap_pyomo.case.data import ZONE_VALUES, Case
-from netcap_pyomo.case.findings import counted, listing
 from netcap_pyomo.case.reach import road_graph
 from netcap_pyomo.case.settings import ParkingSettings
+from netcap_pyomo.tables.findings import counted, listing
 
 _SAMPLED_ORIGINS = 12
 _ALL_OR_NOTHING = 30.0

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.case.data import Case, Network
-from netcap_pyomo.case.findings import counted, listing
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.findings import counted, listing
 
 
 def road_graph(network: Network, cost: Floats | None = None) -> tuple[csr_array, Ints]:

@@ -13,8 +13,8 @@ from pydantic import (
     ValidationError,
 )
 
-from netcap_pyomo.case.cells import to_label
 from netcap_pyomo.case.explain import explain as explain
+from netcap_pyomo.tables.cells import to_label
 
 NO_SPACES = (
     "a zone needs more than 0 spaces. To keep trips away from it, remove them from the demand; "

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from netcap_pyomo.arrays import Bools
-from netcap_pyomo.case.cells import in_order, likeness
 from netcap_pyomo.case.data import Demand, Label
-from netcap_pyomo.case.findings import counted, listing, quoted
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.case.table import Ids, Table
+from netcap_pyomo.tables.cells import in_order, likeness
+from netcap_pyomo.tables.findings import counted, listing, quoted
+from netcap_pyomo.tables.table import Ids, Table
 
 
 class Trips(NamedTuple):

@@ -5,10 +5,10 @@ import io
 import re
 from itertools import islice
 
-from netcap_pyomo.case.columns import Schema
-from netcap_pyomo.case.header import HEADER_ROWS, Grid
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.spreadsheet import unguard
+from netcap_pyomo.tables.header import HEADER_ROWS, Grid
+from netcap_pyomo.tables.schema import Schema
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARED = re.compile(r'"?sep=(.)"?[ \t,;]*\n', re.IGNORECASE)

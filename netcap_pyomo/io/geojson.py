@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 
 from netcap_pyomo.case.columns import NODES
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.reading import Reading
+from netcap_pyomo.tables.table import Table
 
 
 def read_points(path: Path, reading: Reading) -> Table:

@@ -8,16 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.case.cells import is_empty, to_label
-from netcap_pyomo.case.columns import GMNS_LINKS, LINKS, NODES, column_key
-from netcap_pyomo.case.findings import counted, quoted
+from netcap_pyomo.case.columns import GMNS_LINKS, LINKS, NODES
 from netcap_pyomo.case.links import both_ways
 from netcap_pyomo.case.nodes import NodeFacts, centroid_rows
-from netcap_pyomo.case.table import Cells, Table
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.gmns_units import minutes_per_unit
 from netcap_pyomo.io.reading import Reading, first_bytes
 from netcap_pyomo.io.tables import read_table
+from netcap_pyomo.tables.cells import is_empty, to_label
+from netcap_pyomo.tables.findings import counted, quoted
+from netcap_pyomo.tables.schema import column_key
+from netcap_pyomo.tables.table import Cells, Table
 
 _NOT_CARS = {"walk", "w", "pedestrian", "ped", "foot", "bike", "b", "bicycle", "none"}
 _NOT_CARS |= {"bus", "transit", "rail", "railway", "tram", "truck", "aeroway"}

@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from netcap_pyomo.case.columns import Schema
-from netcap_pyomo.case.findings import quoted
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.tables import read_table
+from netcap_pyomo.tables.findings import quoted
+from netcap_pyomo.tables.schema import Schema
 
 _CONFIG = Schema("GMNS config", {"long_length": "", "speed": ""}, required=(), ids=())
 _METRES = {

@@ -13,7 +13,6 @@ from netcap_pyomo.case.links import note_unused_columns
 from netcap_pyomo.case.nodes import NodeFacts
 from netcap_pyomo.case.overrides import flatten, overlay
 from netcap_pyomo.case.settings import DemandSettings, NetworkSettings, Settings, validate
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.case.zones import to_productions
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.examples import EXAMPLES, example_path
@@ -25,6 +24,7 @@ from netcap_pyomo.io.public_data import locate
 from netcap_pyomo.io.reading import Reading, first_bytes
 from netcap_pyomo.io.tables import read_table
 from netcap_pyomo.io.toml import parse_toml
+from netcap_pyomo.tables.table import Table
 
 _TNTP_TAG = re.compile(rb"<(NUMBER OF (ZONES|NODES|LINKS)|END OF METADATA)>", re.IGNORECASE)
 _DATA_SUFFIXES = (".tntp", ".csv", ".xlsx", ".omx")

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.findings import listing, quoted
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.io.reading import Reading
+from netcap_pyomo.tables.findings import listing, quoted
+from netcap_pyomo.tables.table import Table
 
 
 def read_omx(path: Path, reading: Reading, matrix: str | None, mapping: str | None) -> Table:

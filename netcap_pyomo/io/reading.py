@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from netcap_pyomo.case.findings import Findings
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.tables.findings import Findings
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -4,17 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.case.columns import DEMAND, PRODUCTIONS, Schema
+from netcap_pyomo.case.columns import DEMAND, PRODUCTIONS
 from netcap_pyomo.case.data import Case
 from netcap_pyomo.case.frames import productions_table
-from netcap_pyomo.case.header import to_table
 from netcap_pyomo.case.matrix import to_demand_table
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.case.zones import to_productions
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.delimited import split_text
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.xlsx import read_sheet
+from netcap_pyomo.tables.header import to_table
+from netcap_pyomo.tables.schema import Schema
+from netcap_pyomo.tables.table import Table
 
 WORKBOOKS = (".xlsx", ".xlsm")
 

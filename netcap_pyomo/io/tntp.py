@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from netcap_pyomo.case.cells import to_label, to_number
 from netcap_pyomo.case.columns import LINKS, NODES
 from netcap_pyomo.case.data import Label
-from netcap_pyomo.case.findings import quoted
-from netcap_pyomo.case.header import Grid, to_table
 from netcap_pyomo.case.nodes import NodeFacts
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.case.table import Table
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.reading import Reading
+from netcap_pyomo.tables.cells import to_label, to_number
+from netcap_pyomo.tables.findings import quoted
+from netcap_pyomo.tables.header import Grid, to_table
+from netcap_pyomo.tables.table import Table
 
 _COLUMNS = (
     *("from", "to", "capacity", "length", "free_flow_time", "b", "power"),

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from netcap_pyomo.case.findings import quoted
 from netcap_pyomo.case.overrides import FILE_KEYS, MODEL_FILES, flatten
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.reading import Reading
+from netcap_pyomo.tables.findings import quoted
 
 _HINTS = (
     (r"[“”‘’]", "Use straight quotes."),

@@ -5,13 +5,14 @@ import warnings
 import zipfile
 from typing import Any
 
-from netcap_pyomo.case.cells import is_empty
-from netcap_pyomo.case.columns import DEMAND, Schema, column_key
-from netcap_pyomo.case.findings import listing, quoted
-from netcap_pyomo.case.header import Grid, filled_width
+from netcap_pyomo.case.columns import DEMAND
 from netcap_pyomo.case.matrix import matrix_header
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.tables.cells import is_empty
+from netcap_pyomo.tables.findings import listing, quoted
+from netcap_pyomo.tables.header import Grid, filled_width
+from netcap_pyomo.tables.schema import Schema, column_key
 
 
 def read_sheet(data: bytes, source: str, schema: Schema, sheet: str | None) -> Grid:

@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from netcap_pyomo.case import Case, Label
-from netcap_pyomo.case.cells import to_label
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.tables.cells import to_label
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from netcap_pyomo.case import build_case
-from netcap_pyomo.case.cells import to_label
 from netcap_pyomo.io import case_files, load_case
 from netcap_pyomo.io.spreadsheet import guard, unguard
+from netcap_pyomo.tables.cells import to_label
 
 
 def copy_of(case, folder):

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.case.cells import is_empty, to_flag, to_label, to_number, to_value
-from netcap_pyomo.case.data import Label
-from netcap_pyomo.case.decimals import EITHER, proven_mark, texts_with_marks
-from netcap_pyomo.case.findings import Findings, quoted
+from netcap_pyomo.tables.cells import Label, is_empty, to_flag, to_label, to_number, to_value
+from netcap_pyomo.tables.decimals import EITHER, proven_mark, texts_with_marks
+from netcap_pyomo.tables.findings import Findings, quoted
 
 Cells = Sequence[Any] | np.ndarray
 _FAULTS_PER_CHECK = 8

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.data import Label
+Label = int | str
+"""An id, as the user gave it."""
 
 _WHOLE = re.compile(r"-?(0|[1-9]\d{0,29})([.,]0+)?")
 _EXPONENT = re.compile(r"-?\d([.,]\d{1,20}[eE][+-]?|[eE][+-])\d\d?")

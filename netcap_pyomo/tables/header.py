@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.cells import is_empty, tidy, to_number
-from netcap_pyomo.case.columns import Schema, column_key
-from netcap_pyomo.case.findings import Findings, counted, listing, quoted
-from netcap_pyomo.case.table import Cells, Table
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.tables.cells import is_empty, tidy, to_number
+from netcap_pyomo.tables.findings import Findings, counted, listing, quoted
+from netcap_pyomo.tables.schema import Schema, column_key
+from netcap_pyomo.tables.table import Cells, Table
 
 HEADER_ROWS = 50
 """How far down a header is looked for."""

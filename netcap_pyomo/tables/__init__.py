@@ -1,0 +1,1 @@
+"""From cells to a checked table: headers, decimals and findings. It knows nothing of traffic."""
