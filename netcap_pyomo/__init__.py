@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "case": ("Case", "Label", "build_case", "case_from_graph"),
-    "io": ("load_case",),
+    "case": ("Case", "Label"),
+    "io": ("load_case", "build_case", "case_from_graph"),
     "errors": (
         *("NetcapError", "InputError", "ModelError", "SolverError"),
         *("OverloadedError", "UnboundedError", "StoppedError"),
@@ -35,8 +35,6 @@ __all__ = [name for names in _HOMES.values() for name in names]
 if TYPE_CHECKING:
     from netcap_pyomo.case import Case as Case
     from netcap_pyomo.case import Label as Label
-    from netcap_pyomo.case import build_case as build_case
-    from netcap_pyomo.case import case_from_graph as case_from_graph
     from netcap_pyomo.errors import InputError as InputError
     from netcap_pyomo.errors import ModelError as ModelError
     from netcap_pyomo.errors import NetcapError as NetcapError
@@ -47,6 +45,8 @@ if TYPE_CHECKING:
     from netcap_pyomo.formulation import Route as Route
     from netcap_pyomo.formulation import Tangent as Tangent
     from netcap_pyomo.formulation.build import fixed_variable as fixed_variable
+    from netcap_pyomo.io import build_case as build_case
+    from netcap_pyomo.io import case_from_graph as case_from_graph
     from netcap_pyomo.io import load_case as load_case
     from netcap_pyomo.nlp.integrals import integral as integral
     from netcap_pyomo.report import figures as figures

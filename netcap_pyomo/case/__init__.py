@@ -1,6 +1,6 @@
-"""Immutable, validated case data."""
+"""A case as immutable, validated data, and its settings. Nothing here reads a table or a file."""
 
-from netcap_pyomo.case.build import build_case, case_from_graph
-from netcap_pyomo.case.data import Case, Demand, Label, Limits, Network, Zones
+from netcap_pyomo.case.data import Case, Demand, Limits, Network, Zones
+from netcap_pyomo.tables.cells import Label
 
-__all__ = ["Case", "Demand", "Label", "Limits", "Network", "Zones", "build_case", "case_from_graph"]
+__all__ = ["Case", "Demand", "Label", "Limits", "Network", "Zones"]

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.case.data import ZONE_VALUES, Case, Demand, Network, Zones
+from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.overrides import FILE_KEYS, Key, flatten, overlay
 from netcap_pyomo.case.plausibility import doubts
 from netcap_pyomo.case.reach import reachable, unreachable_error
-from netcap_pyomo.case.settings import Settings, validate
+from netcap_pyomo.case.settings import NO_DESTINATIONS, Settings, validate
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.case.trips import unknown_id
-from netcap_pyomo.case.zones import NO_DESTINATIONS
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.tables.findings import MAX_FAULTS, Findings, listing
 

@@ -1,10 +1,11 @@
-"""Gives model files a column of the link or parking table."""
+"""Finds a case's columns by name, and says what an unknown id may stand for."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 from netcap_pyomo.errors import InputError, did_you_mean
-from netcap_pyomo.tables.findings import listing
+from netcap_pyomo.tables.cells import Label, likeness
+from netcap_pyomo.tables.findings import listing, quoted
 from netcap_pyomo.tables.schema import column_key
 
 Id = TypeVar("Id")
@@ -36,3 +37,14 @@ def column_by_id(
             f"Fill it in, or give {kind}_column a default."
         )
     return cells | dict.fromkeys(gaps, default)
+
+
+def unknown_id(column: str, label: Label | None, kind: str, known: Collection[Label]) -> str:
+    """Says that an id is not among the `known` zones or nodes, and what it may stand for."""
+    twin = next((other for other in known if likeness(other) == likeness(label)), None)
+    hint = "" if twin is None else f" Did you mean {quoted(twin)}?"
+    return (
+        f"{column} {quoted(label)} is an unknown zone: the {kind}s are "
+        f"{listing(list(known))}.{hint} "
+        "Correct the id, or remove it."
+    )

@@ -20,6 +20,10 @@ NO_SPACES = (
     "a zone needs more than 0 spaces. To keep trips away from it, remove them from the demand; "
     "if its visitors need no space, set its rate to 0; for no limit, write inf"
 )
+NO_DESTINATIONS = (
+    "no destinations. Set its production to 0, give it fixed trips, or set "
+    'demand.destinations = "all" if it can reach other zones'
+)
 
 
 def _number(value: Any) -> Any:

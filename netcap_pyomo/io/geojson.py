@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from netcap_pyomo.case.columns import NODES
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.columns import NODES
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.tables.table import Table
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.case.columns import GMNS_LINKS, LINKS, NODES
-from netcap_pyomo.case.links import both_ways
-from netcap_pyomo.case.nodes import NodeFacts, centroid_rows
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.columns import GMNS_LINKS, LINKS, NODES
+from netcap_pyomo.io.assembly.links import both_ways
+from netcap_pyomo.io.assembly.nodes import NodeFacts, centroid_rows
 from netcap_pyomo.io.gmns_units import minutes_per_unit
 from netcap_pyomo.io.reading import Reading, first_bytes
 from netcap_pyomo.io.tables import read_table

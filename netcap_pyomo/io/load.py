@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from netcap_pyomo.case.assemble import Parts, assemble
-from netcap_pyomo.case.columns import DEMAND, LINKS, NODES, PARKING, PRODUCTIONS
 from netcap_pyomo.case.data import Case
-from netcap_pyomo.case.links import note_unused_columns
-from netcap_pyomo.case.nodes import NodeFacts
 from netcap_pyomo.case.overrides import flatten, overlay
 from netcap_pyomo.case.settings import DemandSettings, NetworkSettings, Settings, validate
-from netcap_pyomo.case.zones import to_productions
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.examples import EXAMPLES, example_path
 from netcap_pyomo.io import tntp
+from netcap_pyomo.io.assembly.assemble import Parts, assemble
+from netcap_pyomo.io.assembly.columns import DEMAND, LINKS, NODES, PARKING, PRODUCTIONS
+from netcap_pyomo.io.assembly.links import note_unused_columns
+from netcap_pyomo.io.assembly.nodes import NodeFacts
+from netcap_pyomo.io.assembly.zones import to_productions
 from netcap_pyomo.io.geojson import read_points
 from netcap_pyomo.io.gmns import gmns_folder, read_gmns
 from netcap_pyomo.io.omx import read_omx

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.case.columns import DEMAND, PRODUCTIONS
 from netcap_pyomo.case.data import Case
-from netcap_pyomo.case.frames import productions_table
-from netcap_pyomo.case.matrix import to_demand_table
-from netcap_pyomo.case.zones import to_productions
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.columns import DEMAND, PRODUCTIONS
+from netcap_pyomo.io.assembly.matrix import to_demand_table
+from netcap_pyomo.io.assembly.zones import to_productions
 from netcap_pyomo.io.delimited import split_text
+from netcap_pyomo.io.frames import productions_table
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.xlsx import read_sheet
 from netcap_pyomo.tables.header import to_table

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from netcap_pyomo.case.columns import LINKS, NODES
 from netcap_pyomo.case.data import Label
-from netcap_pyomo.case.nodes import NodeFacts
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.columns import LINKS, NODES
+from netcap_pyomo.io.assembly.nodes import NodeFacts
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.tables.cells import to_label, to_number
 from netcap_pyomo.tables.findings import quoted

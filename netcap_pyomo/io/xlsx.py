@@ -5,10 +5,10 @@ import warnings
 import zipfile
 from typing import Any
 
-from netcap_pyomo.case.columns import DEMAND
-from netcap_pyomo.case.matrix import matrix_header
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.io.assembly.columns import DEMAND
+from netcap_pyomo.io.assembly.matrix import matrix_header
 from netcap_pyomo.tables.cells import is_empty
 from netcap_pyomo.tables.findings import listing, quoted
 from netcap_pyomo.tables.header import Grid, filled_width

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from netcap_pyomo.case import build_case
 from netcap_pyomo.case.settings import explain
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io import build_case
 
 
 @pytest.fixture

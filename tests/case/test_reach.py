@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from netcap_pyomo.case import build_case
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io import build_case
 
 
 def links(*ends, capacity=10):

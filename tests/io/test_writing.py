@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from netcap_pyomo.case import build_case
-from netcap_pyomo.io import case_files, load_case
+from netcap_pyomo.io import build_case, case_files, load_case
 from netcap_pyomo.io.spreadsheet import guard, unguard
 from netcap_pyomo.tables.cells import to_label
 

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from netcap_pyomo.case.assemble import Parts, assemble
-from netcap_pyomo.case.columns import LINKS, NODES, PARKING
 from netcap_pyomo.case.configure import changes_without_files
 from netcap_pyomo.case.data import Case
-from netcap_pyomo.case.frames import demand_table, frame_table
-from netcap_pyomo.case.graph import link_table, node_table
-from netcap_pyomo.case.links import note_unused_columns
 from netcap_pyomo.case.overrides import overlay
 from netcap_pyomo.case.settings import validate
+from netcap_pyomo.io.assembly.assemble import Parts, assemble
+from netcap_pyomo.io.assembly.columns import LINKS, NODES, PARKING
+from netcap_pyomo.io.assembly.links import note_unused_columns
+from netcap_pyomo.io.frames import demand_table, frame_table
+from netcap_pyomo.io.graph import link_table, node_table
 from netcap_pyomo.tables.findings import Findings
 
 

@@ -7,15 +7,10 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.case.data import ZONE_VALUES, Case, Label
-from netcap_pyomo.case.settings import NO_SPACES
-from netcap_pyomo.case.trips import unknown_id
+from netcap_pyomo.case.lookup import unknown_id
+from netcap_pyomo.case.settings import NO_DESTINATIONS, NO_SPACES
 from netcap_pyomo.tables.findings import listing
 from netcap_pyomo.tables.table import Table
-
-NO_DESTINATIONS = (
-    "no destinations. Set its production to 0, give it fixed trips, or set "
-    'demand.destinations = "all" if it can reach other zones'
-)
 
 
 def to_parking(

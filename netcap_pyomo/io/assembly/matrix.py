@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.case.columns import DEMAND
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.columns import DEMAND
 from netcap_pyomo.tables.cells import is_empty, to_label
 from netcap_pyomo.tables.findings import Findings, counted, quoted
 from netcap_pyomo.tables.header import HEADER_ROWS, Grid, filled_width, is_total, to_table

@@ -3,8 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netcap_pyomo.case import build_case, case_from_graph
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io import build_case, case_from_graph
 
 LINKS = pd.DataFrame(
     {"from": [1, 2, 2], "to": [2, 3, 1], "capacity": [9.5, 8, 7], "free_flow_time": [1, 2, 3]}

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from netcap_pyomo.case.columns import DEMAND, PRODUCTIONS
-from netcap_pyomo.case.matrix import to_demand_table
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.columns import DEMAND, PRODUCTIONS
+from netcap_pyomo.io.assembly.matrix import to_demand_table
 from netcap_pyomo.tables.cells import is_empty
 from netcap_pyomo.tables.findings import Findings, quoted
 from netcap_pyomo.tables.header import Grid, to_table

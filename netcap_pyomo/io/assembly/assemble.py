@@ -6,11 +6,11 @@ import numpy as np
 
 from netcap_pyomo.case.configure import configure
 from netcap_pyomo.case.data import ZONE_VALUES, Case, Given, Zones
-from netcap_pyomo.case.links import to_network
-from netcap_pyomo.case.nodes import NodeFacts
 from netcap_pyomo.case.settings import Settings
-from netcap_pyomo.case.trips import to_trips
-from netcap_pyomo.case.zones import to_parking
+from netcap_pyomo.io.assembly.links import to_network
+from netcap_pyomo.io.assembly.nodes import NodeFacts
+from netcap_pyomo.io.assembly.trips import to_trips
+from netcap_pyomo.io.assembly.zones import to_parking
 from netcap_pyomo.tables.findings import Findings
 from netcap_pyomo.tables.table import Table
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from netcap_pyomo.arrays import Bools
 from netcap_pyomo.case.data import Demand, Label
+from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.tables.cells import in_order, likeness
-from netcap_pyomo.tables.findings import counted, listing, quoted
+from netcap_pyomo.tables.cells import in_order
+from netcap_pyomo.tables.findings import counted, listing
 from netcap_pyomo.tables.table import Ids, Table
 
 
@@ -64,14 +65,3 @@ def _reject_unknown(
     first = np.zeros(len(table), dtype=bool)
     first[rows[np.unique(ids.codes[rows], return_index=True)[1]]] = True
     table.reject(first, lambda row: unknown_id(column, ids.at(row), kind, known))
-
-
-def unknown_id(column: str, label: Label | None, kind: str, known: Collection[Label]) -> str:
-    """Says that an id is not among the `known` zones or nodes, and what it may stand for."""
-    twin = next((other for other in known if likeness(other) == likeness(label)), None)
-    hint = "" if twin is None else f" Did you mean {quoted(twin)}?"
-    return (
-        f"{column} {quoted(label)} is an unknown zone: the {kind}s are "
-        f"{listing(list(known))}.{hint} "
-        "Correct the id, or remove it."
-    )
