@@ -6,7 +6,9 @@ They are the whole public API. Each is imported on first use, so `import netcap_
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from netcap_pyomo.resources import VERSION
+
+__version__ = VERSION
 
 _HOMES = {
     "case": ("Case", "Label"),

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from netcap_pyomo.case.data import ZONE_VALUES, Case, Demand, Network, Zones
+from netcap_pyomo.case.data import ZONE_VALUES, CaseData, Demand, Network, Zones
 from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.overrides import FILE_KEYS, Key, flatten, overlay
 from netcap_pyomo.case.plausibility import doubts
@@ -17,11 +17,12 @@ from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.tables.findings import MAX_FAULTS, Findings, listing
 
+AnyCase = TypeVar("AnyCase", bound=CaseData)
 IsSet = Callable[..., bool]
 """Whether the key with these parts is among those to apply."""
 
 
-def with_overrides(case: Case, overrides: Mapping[str, Any]) -> Case:
+def with_overrides(case: AnyCase, overrides: Mapping[str, Any]) -> AnyCase:
     changes = changes_without_files(overrides, "Pass it to load_case as an override.")
     settings = validate(overlay(case.settings, changes), "Overrides")
     return configure(case, settings, "Overrides", changes)
@@ -40,8 +41,8 @@ def changes_without_files(overrides: Mapping[str, Any], remedy: str) -> dict[Key
 
 
 def configure(
-    case: Case, settings: Settings, source: str, keys: Collection[Key] | None = None
-) -> Case:
+    case: AnyCase, settings: Settings, source: str, keys: Collection[Key] | None = None
+) -> AnyCase:
     """The case under `settings`. With `keys`, whatever they do not decide stays as it is."""
     named = set(keys or ())
 
@@ -81,7 +82,7 @@ def _parameter_changes(settings: Settings, keys: Collection[Key]) -> dict[Key, A
     return {(name,): settings.model.parameters.get(name) for name in sorted(names)}
 
 
-def _zones(case: Case, settings: Settings, source: str, is_set: IsSet) -> Zones:
+def _zones(case: CaseData, settings: Settings, source: str, is_set: IsSet) -> Zones:
     """A zone's own key outranks the parking table, which outranks the value for every zone."""
     ids, own = case.zones.ids, settings.parking.zones
     findings = Findings()
@@ -103,14 +104,14 @@ def _zones(case: Case, settings: Settings, source: str, is_set: IsSet) -> Zones:
     return replace(case.zones, **arrays)
 
 
-def _through(case: Case, through_zones: bool | None) -> Network:
+def _through(case: CaseData, through_zones: bool | None) -> Network:
     through = np.array([node not in case.given.no_through for node in case.network.nodes])
     if through_zones is not None:
         through[case.zones.node] = through_zones
     return replace(case.network, through=through)
 
 
-def _pairs(case: Case, destinations: str) -> Demand:
+def _pairs(case: CaseData, destinations: str) -> Demand:
     """The pairs that are open to variable trips."""
     demand = case.demand
     reach = reachable(case.network, case.zones.node)
@@ -134,7 +135,7 @@ def _pairs(case: Case, destinations: str) -> Demand:
     return replace(demand, origin=origin, destination=destination, trips=trips)
 
 
-def _check_start(case: Case) -> None:
+def _check_start(case: CaseData) -> None:
     if case.start is None:
         return
     stranded = np.setdiff1d(np.flatnonzero(case.start), case.demand.origin)

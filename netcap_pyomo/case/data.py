@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.case.lookup import REQUIRED, column_by_id
 from netcap_pyomo.tables.cells import Label
 
 ZONE_VALUES = (
@@ -148,8 +147,8 @@ class Given:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Case(_ReadOnlyArrays):
-    """Everything that defines one capacity problem. It pickles, and then needs no input file."""
+class CaseData(_ReadOnlyArrays):
+    """The fields of a `Case`, for the code that its methods call."""
 
     name: str
     network: Network
@@ -168,24 +167,3 @@ class Case(_ReadOnlyArrays):
     """The SHA-256 of every file read, by absolute path."""
     notices: tuple[str, ...] = ()
     given: Given = Given()
-
-    def with_overrides(self, overrides: Mapping[str, Any]) -> "Case":
-        """A copy with other settings, such as `{"parking.zones.3.price": 8}`. Reads no file."""
-        from netcap_pyomo.case.configure import with_overrides
-
-        return with_overrides(self, overrides)
-
-    def link_column(self, name: str, default: Any = REQUIRED) -> dict[Label, Any]:
-        """A column of the link table, by the id of each open link. `default` fills gaps."""
-        own = ("capacity", "free_flow_time", "b", "power", "length", "toll")
-        return column_by_id("link", self.network.links, self.network, own, name, default)
-
-    def zone_column(self, name: str, default: Any = REQUIRED) -> dict[Label, Any]:
-        """A column of the parking table, by zone. `default` fills gaps."""
-        return column_by_id("zone", self.zones.ids, self.zones, ZONE_VALUES, name, default)
-
-    def __repr__(self) -> str:
-        return (
-            f"Case({self.name!r}: {len(self.network.links)} links, "
-            f"{len(self.zones.ids)} zones, {len(self.demand.trips)} O-D pairs)"
-        )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from netcap_pyomo.case.data import ZONE_VALUES, Case
+from netcap_pyomo.case.data import ZONE_VALUES, CaseData
 from netcap_pyomo.case.reach import road_graph
 from netcap_pyomo.case.settings import ParkingSettings
 from netcap_pyomo.tables.findings import counted, listing
@@ -17,7 +17,7 @@ _UNIFORM = 0.02
 """And below which all shares are within 2% of each other."""
 
 
-def doubts(case: Case) -> Iterator[str]:
+def doubts(case: CaseData) -> Iterator[str]:
     network, demand = case.network, case.demand
     if network.closed:
         names = [f"{link.id} ({link.tail}→{link.head})" for link in network.closed]
@@ -43,7 +43,7 @@ def doubts(case: Case) -> Iterator[str]:
     yield from _dispersion(case)
 
 
-def _overridden(case: Case) -> Iterator[str]:
+def _overridden(case: CaseData) -> Iterator[str]:
     usual = ParkingSettings().model_dump()
     given = case.settings.get("parking", {})
     for key in (key for key in ZONE_VALUES if key in given and given[key] != usual[key]):
@@ -54,11 +54,11 @@ def _overridden(case: Case) -> Iterator[str]:
             )
 
 
-def has_placeholder_capacities(case: Case) -> bool:
+def has_placeholder_capacities(case: CaseData) -> bool:
     return bool(np.mean(case.network.capacity == 1) > 0.9)
 
 
-def _dead_ends(case: Case) -> Iterator[str]:
+def _dead_ends(case: CaseData) -> Iterator[str]:
     """A mistyped node id shows as a node that only one link touches."""
     network = case.network
     touches = np.bincount(np.r_[network.tail, network.head], minlength=len(network.nodes))
@@ -72,7 +72,7 @@ def _dead_ends(case: Case) -> Iterator[str]:
         )
 
 
-def _dispersion(case: Case) -> Iterator[str]:
+def _dispersion(case: CaseData) -> Iterator[str]:
     dispersion = case.demand.dispersion
     if dispersion is None or not (spread := _cost_spread(case)):
         return
@@ -86,7 +86,7 @@ def _dispersion(case: Case) -> Iterator[str]:
     )
 
 
-def _cost_spread(case: Case) -> float:
+def _cost_spread(case: CaseData) -> float:
     """How much dearer an origin's median other destination is than its cheapest, at free flow."""
     network, zones, demand = case.network, case.zones, case.demand
     choosers = np.flatnonzero(np.bincount(demand.origin) > 1)

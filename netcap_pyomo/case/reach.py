@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.case.data import Case, Network
+from netcap_pyomo.case.data import CaseData, Network
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.tables.findings import counted, listing
 
@@ -47,7 +47,7 @@ def reachable(network: Network, zone_nodes: Ints) -> Bools:
     return reach[start_of]
 
 
-def unreachable_error(case: Case, lost: Bools) -> InputError:
+def unreachable_error(case: CaseData, lost: Bools) -> InputError:
     """Names the `lost` pairs of a case's demand, grouped by what cuts them off."""
     network, demand, zones = case.network, case.demand, case.zones
 
@@ -79,7 +79,7 @@ def _with_closed_links(network: Network) -> Network:
     return replace(network, tail=np.r_[network.tail, tail], head=np.r_[network.head, head])
 
 
-def _closure(case: Case, rows: Ints) -> str:
+def _closure(case: CaseData, rows: Ints) -> str:
     network, node = case.network, case.zones.node
     origins = {network.nodes[n] for n in np.setdiff1d(node[case.demand.origin[rows]], network.tail)}
     ends = {
@@ -94,14 +94,14 @@ def _closure(case: Case, rows: Ints) -> str:
     )
 
 
-def _no_through(case: Case, rows: Ints) -> str:
+def _no_through(case: CaseData, rows: Ints) -> str:
     return (
         "every path passes through a node that is closed to through traffic, by <FIRST THRU NODE>, "
         "network.through_zones or the node table. Set network.through_zones = true, or add a link."
     )
 
 
-def _no_road(case: Case, rows: Ints) -> str:
+def _no_road(case: CaseData, rows: Ints) -> str:
     network, zones = _with_closed_links(case.network), case.zones
     causes = []
     for ends, linked, verb in (

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from netcap_pyomo.case import Case
 from netcap_pyomo.case.configure import changes_without_files
-from netcap_pyomo.case.data import Case
 from netcap_pyomo.case.overrides import overlay
 from netcap_pyomo.case.settings import validate
 from netcap_pyomo.io.assembly.assemble import Parts, assemble

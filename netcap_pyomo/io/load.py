@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from netcap_pyomo.case.data import Case
+from netcap_pyomo.case import Case
 from netcap_pyomo.case.overrides import flatten, overlay
 from netcap_pyomo.case.settings import DemandSettings, NetworkSettings, Settings, validate
 from netcap_pyomo.errors import InputError, did_you_mean

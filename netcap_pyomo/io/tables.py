@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.case.data import Case
+from netcap_pyomo.case import Case
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.assembly.columns import DEMAND, PRODUCTIONS
 from netcap_pyomo.io.assembly.matrix import to_demand_table

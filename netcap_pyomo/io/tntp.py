@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from netcap_pyomo.case.data import Label
+from netcap_pyomo.case import Label
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.assembly.columns import LINKS, NODES

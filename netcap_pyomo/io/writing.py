@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from netcap_pyomo.case.data import ZONE_VALUES, Case
+from netcap_pyomo.case import Case
+from netcap_pyomo.case.data import ZONE_VALUES
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.spreadsheet import guard

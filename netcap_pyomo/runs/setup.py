@@ -12,13 +12,13 @@ from typing import Any
 
 import tomli_w
 
-from netcap_pyomo import __version__
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.formulation import Formulation, ModelSource, load_formulation
 from netcap_pyomo.io import case_files, load_case
 from netcap_pyomo.profiles import Profile, load_profile
+from netcap_pyomo.resources import VERSION
 from netcap_pyomo.results import FORMAT, Result
 from netcap_pyomo.results.result import Columns
 
@@ -146,7 +146,7 @@ def opening(command: str, name: str, status: str, control: Control) -> dict[str,
 @cache
 def versions() -> dict[str, str]:
     found = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"netcap_pyomo": __version__, "python": platform.python_version(), **found}
+    return {"netcap_pyomo": VERSION, "python": platform.python_version(), **found}
 
 
 def _sha256(text: str) -> str:

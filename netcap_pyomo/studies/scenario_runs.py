@@ -8,12 +8,12 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-import netcap_pyomo
 from netcap_pyomo.case.overrides import flatten
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, NetcapError, StoppedError
 from netcap_pyomo.io import load_case
 from netcap_pyomo.parallel import Workers
+from netcap_pyomo.resources import PACKAGE
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import check_target, run_folder, write_result
 from netcap_pyomo.runs.network_capacity import Starts, run_solve
@@ -161,6 +161,6 @@ def _saved(folder: Path, name: str, job: _Job) -> Result | None:
 @cache
 def _code_hash() -> str:
     digest = hashlib.sha256()
-    for file in sorted(Path(netcap_pyomo.__file__).parent.rglob("*.py")):
+    for file in sorted(PACKAGE.rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from netcap_pyomo.case import Case, Zones
 from netcap_pyomo.case.configure import configure
-from netcap_pyomo.case.data import ZONE_VALUES, Case, Given, Zones
+from netcap_pyomo.case.data import ZONE_VALUES, Given
 from netcap_pyomo.case.settings import Settings
 from netcap_pyomo.io.assembly.links import to_network
 from netcap_pyomo.io.assembly.nodes import NodeFacts

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.case.data import ClosedLink, Label, Network
+from netcap_pyomo.case import Label, Network
+from netcap_pyomo.case.data import ClosedLink
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.tables.cells import in_order, likeness, to_label
 from netcap_pyomo.tables.findings import counted, listing, quoted

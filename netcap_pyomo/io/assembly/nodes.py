@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.case.data import Label
+from netcap_pyomo.case import Label
 from netcap_pyomo.tables.cells import to_flag
 from netcap_pyomo.tables.findings import Findings, counted, listing
 from netcap_pyomo.tables.schema import column_key

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netcap_pyomo.arrays import Bools
-from netcap_pyomo.case.data import Demand, Label
+from netcap_pyomo.case import Demand, Label
 from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.tables.cells import in_order

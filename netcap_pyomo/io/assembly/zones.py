@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.case.data import ZONE_VALUES, Case, Label
+from netcap_pyomo.case import Case, Label
+from netcap_pyomo.case.data import ZONE_VALUES
 from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.settings import NO_DESTINATIONS, NO_SPACES
 from netcap_pyomo.tables.findings import listing
