@@ -1,1 +1,1 @@
-"""The upper level: SAB, the MPEC, reserve capacity, multi-start, and what limits the answer."""
+"""The bilevel problem, and the searches for its capacity."""

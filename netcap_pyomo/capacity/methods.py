@@ -1,9 +1,9 @@
 """One local search by the profile's method."""
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.escape import try_escapes
-from netcap_pyomo.capacity.fixed_step import run_fixed_step
-from netcap_pyomo.capacity.sab import FIRST_RADIUS, NARROW_CHECK, Sab
+from netcap_pyomo.capacity.sab.escape import try_escapes
+from netcap_pyomo.capacity.sab.fixed_step import run_fixed_step
+from netcap_pyomo.capacity.sab.trust_region import FIRST_RADIUS, NARROW_CHECK, Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 
@@ -24,7 +24,7 @@ def local_search(
     try:
         if problem.profile.method == "mpec":
             with problem.control.phase("load"):
-                from netcap_pyomo.capacity.mpec import run_mpec
+                from netcap_pyomo.capacity.mpec.rounds import run_mpec
             return run_mpec(search, start, local=radius <= NARROW_CHECK)
         if problem.profile.sab.step == "fixed":
             return run_fixed_step(search, start)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.bottlenecks import Bottleneck
+from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck
 from netcap_pyomo.results.result import Columns, by_column
 from netcap_pyomo.runs.tables import equilibrium_tables, stock_limits
 

@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.mpec.single_level import build_mpec, load_equilibrium, relax
 from netcap_pyomo.capacity.overload import todays_traffic
-from netcap_pyomo.capacity.single_level import build_mpec, load_equilibrium, relax
 from netcap_pyomo.control import Control
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.formulation import ModelSource, Tangent

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
-from netcap_pyomo.capacity.bottlenecks import find_bottlenecks
-from netcap_pyomo.capacity.feasibility import refuse_unlimited
-from netcap_pyomo.capacity.growth import Growth, Sample, check_growth
+from netcap_pyomo.capacity.explain.bottlenecks import find_bottlenecks
+from netcap_pyomo.capacity.explain.growth import Growth, Sample, check_growth
+from netcap_pyomo.capacity.explain.recheck import recheck_gains
+from netcap_pyomo.capacity.explain.verify import note_ties, verified
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.multistart import Start, multistart
 from netcap_pyomo.capacity.overload import todays_traffic
-from netcap_pyomo.capacity.recheck import recheck_gains
+from netcap_pyomo.capacity.sab.feasibility import refuse_unlimited
 from netcap_pyomo.capacity.search import Iteration, Search
-from netcap_pyomo.capacity.verify import note_ties, verified
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.equilibrium import Inputs
 from netcap_pyomo.errors import InputError, OverloadedError, StoppedError

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from netcap_pyomo.capacity.bottlenecks import Bottleneck, binding_limits
+from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, binding_limits
+from netcap_pyomo.capacity.explain.verify import verified
 from netcap_pyomo.capacity.overload import todays_traffic
 from netcap_pyomo.capacity.reserve import ReserveSearch
-from netcap_pyomo.capacity.verify import verified
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import StoppedError
 from netcap_pyomo.formulation import ModelSource

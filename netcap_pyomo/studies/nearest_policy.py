@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab import WIDE_CHECK
+from netcap_pyomo.capacity.sab.trust_region import WIDE_CHECK
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.profiles import SabSettings

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.bound import upper_bound
+from netcap_pyomo.capacity.bound.free_routing import upper_bound
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab import NARROW_CHECK
+from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, OverloadedError, SolverError, StoppedError

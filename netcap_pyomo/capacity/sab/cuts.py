@@ -4,7 +4,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
 from netcap_pyomo.capacity.bilevel import FEASIBLE, Trial
-from netcap_pyomo.capacity.lp import Tangents
+from netcap_pyomo.capacity.sab.lp import Tangents
 
 _PER_TRIAL = 40
 _IDLE_SOLVES = 4

@@ -6,7 +6,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
-from netcap_pyomo.capacity.lp import LpSolver, Tangents
+from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
 
 _FEW_LIMITS = 150
 _NEAR = 0.01

@@ -6,7 +6,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.capacity.bilevel import FEASIBLE, OBJECTIVE, Trial
-from netcap_pyomo.capacity.lp import LpSolver, Tangents
+from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
 from netcap_pyomo.errors import SolverError
 
 _RADIUS = 1e-5

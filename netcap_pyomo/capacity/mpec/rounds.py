@@ -4,9 +4,9 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.mpec_paths import cheaper_paths, tied_paths
+from netcap_pyomo.capacity.mpec.paths import cheaper_paths, tied_paths
+from netcap_pyomo.capacity.mpec.single_level import RelaxedMpec
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.capacity.single_level import RelaxedMpec
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.nlp.backends import open_backend
 from netcap_pyomo.nlp.problem import Backend, Solution, warm_start

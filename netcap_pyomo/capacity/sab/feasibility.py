@@ -5,9 +5,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from netcap_pyomo.arrays import Ints
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.cuts import Cuts
+from netcap_pyomo.capacity.sab.cuts import Cuts
+from netcap_pyomo.capacity.sab.steps import Step, Stepper
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.capacity.steps import Step, Stepper
 from netcap_pyomo.case.reach import road_graph
 from netcap_pyomo.errors import UnboundedError
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import FEASIBLE, VERIFIED, Bilevel, Trial
-from netcap_pyomo.capacity.cuts import Cuts
-from netcap_pyomo.capacity.feasibility import refuse_runaway, restore
+from netcap_pyomo.capacity.sab.cuts import Cuts
+from netcap_pyomo.capacity.sab.feasibility import refuse_runaway, restore
+from netcap_pyomo.capacity.sab.steps import Step, Stepper
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.capacity.steps import Step, Stepper
 
 # Radii are in units of each decision's scale: for productions, the mean origin's input trips.
 FIRST_RADIUS = 1.0

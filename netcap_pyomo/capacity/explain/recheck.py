@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.bottlenecks import Bottleneck, enlarged_input
+from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, enlarged_input
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab import NARROW_CHECK
+from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.profiles import SabSettings
 

@@ -5,7 +5,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.sab import Sab
+from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 
 _TOO_FAR = 10.0

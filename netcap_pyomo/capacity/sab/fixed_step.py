@@ -3,9 +3,9 @@
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.feasibility import refuse_runaway, restore
+from netcap_pyomo.capacity.sab.feasibility import refuse_runaway, restore
+from netcap_pyomo.capacity.sab.steps import Stepper
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.capacity.steps import Stepper
 
 _NO_TRUST_REGION = 1e3
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.local_model import LocalModel
+from netcap_pyomo.capacity.explain.local_model import LocalModel
 from netcap_pyomo.equilibrium.state import input_offsets
 
 BINDING = 1e-4

@@ -1,0 +1,1 @@
+"""The single-level form (MPEC), solved by relaxation over generated paths."""
