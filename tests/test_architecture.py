@@ -1,24 +1,63 @@
 import ast
 from pathlib import Path
 
+import networkx as nx
+
 import netcap_pyomo
 
 PACKAGE = Path(netcap_pyomo.__file__).parent
 LAYERS = [
-    *("arrays", "errors", "resources", "control", "parallel", "examples", "tables"),
-    *("case", "io"),
+    *("arrays", "errors", "resources", "control", "parallel", "examples", "tables", "case", "io"),
     *("profiles", "nlp", "formulation", "equilibrium", "capacity", "results", "runs"),
-    *("studies", "report", "cli", "__main__", "__init__"),
+    *("studies", "report", "", "cli", "__main__"),
 ]
 
 
-def test_imports_run_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+def import_graph(package):
+    """File to file, with the imports inside functions and those for type checking."""
+    files = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+        if "stock" not in path.relative_to(package).parts
+    }
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    graph = nx.DiGraph()
+    for name, path in files.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            parts = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
-            if parts[:1] == ["netcap_pyomo"] and len(parts) > 1 and own != "stock":
-                assert LAYERS.index(parts[1]) <= LAYERS.index(own), f"{path} imports {node.module}"
+            targets = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} has a relative import"
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                targets = [target if target in files else node.module for target in inner]
+            graph.add_edges_from((name, target) for target in targets if target in files)
+    return graph
+
+
+def layer(module):
+    return f"{module}.".split(".")[1]
+
+
+def test_no_two_files_import_each_other():
+    circles = nx.strongly_connected_components(import_graph(PACKAGE))
+    assert [sorted(part) for part in circles if len(part) > 1] == []
+
+
+def test_an_import_inside_a_function_counts(tmp_path):
+    (tmp_path / "p").mkdir()
+    (tmp_path / "p" / "a.py").write_text("from p import b")
+    (tmp_path / "p" / "b.py").write_text("def f():\n    from p.a import x")
+    assert set(import_graph(tmp_path / "p").edges) == {("p.a", "p.b"), ("p.b", "p.a")}
+
+
+def test_imports_run_one_way():
+    for file, imported in import_graph(PACKAGE).edges:
+        assert LAYERS.index(layer(imported)) <= LAYERS.index(layer(file)), f"{file}: {imported}"
+
+
+def test_tables_and_nlp_know_nothing_of_traffic():
+    for file, imported in import_graph(PACKAGE).edges:
+        if layer(file) in ("tables", "nlp"):
+            assert layer(imported) in (layer(file), "arrays", "errors"), f"{file}: {imported}"
 
 
 def test_every_public_name_exists_and_is_documented():
