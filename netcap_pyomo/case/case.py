@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from netcap_pyomo.case.configure import with_overrides
-from netcap_pyomo.case.data import ZONE_VALUES, CaseData
+from netcap_pyomo.case.data import LINK_VALUES, ZONE_VALUES, CaseData, Pair
 from netcap_pyomo.case.lookup import REQUIRED, column_by_id
 from netcap_pyomo.tables.cells import Label
 
@@ -20,12 +20,20 @@ class Case(CaseData):
 
     def link_column(self, name: str, default: Any = REQUIRED) -> dict[Label, Any]:
         """A column of the link table, by the id of each open link. `default` fills gaps."""
-        own = ("capacity", "free_flow_time", "b", "power", "length", "toll")
-        return column_by_id("link", self.network.links, self.network, own, name, default)
+        own = {key: getattr(self.network, key) for key in LINK_VALUES}
+        return column_by_id(
+            "link", self.network.links, {**self.network.columns, **own}, name, default
+        )
 
     def zone_column(self, name: str, default: Any = REQUIRED) -> dict[Label, Any]:
         """A column of the parking table, by zone. `default` fills gaps."""
-        return column_by_id("zone", self.zones.ids, self.zones, ZONE_VALUES, name, default)
+        own = {key: getattr(self.zones, key) for key in ZONE_VALUES}
+        return column_by_id("zone", self.zones.ids, {**self.zones.columns, **own}, name, default)
+
+    def pair_column(self, name: str, default: Any = REQUIRED) -> dict[Pair, Any]:
+        """A column of the demand table, by (origin, destination). `default` fills gaps."""
+        columns = {**self.given.pair_columns, "trips": self.demand.trips}
+        return column_by_id("pair", self.pairs, columns, name, default)
 
     def __repr__(self) -> str:
         return (

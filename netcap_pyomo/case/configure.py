@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from netcap_pyomo.case.data import ZONE_VALUES, CaseData, Demand, Network, Zones
+from netcap_pyomo.case.data import ZONE_LIMITS, ZONE_VALUES, CaseData, Demand, Network, Zones
 from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.overrides import FILE_KEYS, Key, flatten, overlay
 from netcap_pyomo.case.plausibility import doubts
@@ -63,10 +63,12 @@ def configure(
         network=replace(case.network, **taken("network", "toll_weight", "distance_weight")),
         zones=_zones(case, settings, source, is_set),
         demand=replace(case.demand, **taken("demand", "scale", "dispersion", "value_of_time")),
-        limits=replace(case.limits, **taken("limits", "volume_capacity_ratio", "overloaded")),
+        limits=replace(case.limits, **taken("limits", *vars(case.limits))),
         parameters=parameters,
         settings=settings.plain(),
     )
+    if is_set("model", "decisions") or any(key[:2] == ("model", "decisions") for key in named):
+        case = replace(case, decisions=dict(settings.model.decisions))
     if is_set("model", "files"):
         case = replace(case, model_files=tuple(map(Path, settings.model.files)))
     if is_set("network", "through_zones"):
@@ -91,7 +93,7 @@ def _zones(case: CaseData, settings: Settings, source: str, is_set: IsSet) -> Zo
     findings.stop_on_faults()
     arrays: dict[str, Any] = {}
     for name in ZONE_VALUES:
-        section = "limits" if name == "max_production" else "parking"
+        section = "limits" if name in ZONE_LIMITS else "parking"
         default = getattr(getattr(settings, section), name)
         tabled = case.given.parking.get(name, {})
         values = arrays[name] = getattr(case.zones, name).astype(float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.tables.cells import Label
+
+LINK_VALUES = ("capacity", "free_flow_time", "b", "power", "length", "toll")
 
 ZONE_VALUES = (
     "spaces",
@@ -19,8 +22,13 @@ ZONE_VALUES = (
     "rate",
     "duration",
     "max_production",
+    "max_growth",
 )
 """The arrays of `Zones` that the parking table and the case file set."""
+ZONE_LIMITS = ("max_production", "max_growth")
+"""Those of them whose value for every zone stands under `[limits]`."""
+
+Pair = tuple[Label, Label]
 
 
 class _ReadOnlyArrays:
@@ -71,6 +79,8 @@ class Network(_ReadOnlyArrays):
     closed: tuple[ClosedLink, ...] = ()
     columns: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     """The link table's other columns, for model files. An empty cell is None."""
+    crs: str | None = None
+    """The coordinate reference system, if the input names one."""
 
     @property
     def flat_cost(self) -> Floats:
@@ -98,6 +108,7 @@ class Zones(_ReadOnlyArrays):
     rate: Floats
     duration: Floats
     max_production: Floats
+    max_growth: Floats
     columns: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     """The parking table's other columns, for model files. An empty cell is None."""
 
@@ -130,7 +141,17 @@ class Limits:
     """How link limits are set, and what to do about limits that fixed trips exceed."""
 
     volume_capacity_ratio: float = 1.0
-    overloaded: Literal["error", "exempt"] = "error"
+    overloaded: Literal["error", "exempt", "hold"] = "error"
+    margin: float = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class Today:
+    """The traffic before anything is changed, by id. Held limits are measured from it."""
+
+    flow: Mapping[Label, float]
+    arrivals: Mapping[Label, float]
+    pair_cost: Mapping[Pair, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,6 +165,8 @@ class Given:
     intrazonal: Mapping[Label, float] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
     """The notices that no setting changes."""
+    pair_columns: Mapping[str, Mapping[Pair, Any]] = field(default_factory=dict)
+    """The demand table's other columns, for model files."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,3 +190,19 @@ class CaseData(_ReadOnlyArrays):
     """The SHA-256 of every file read, by absolute path."""
     notices: tuple[str, ...] = ()
     given: Given = Given()
+    decisions: Mapping[str, float] = field(default_factory=dict)
+    """From `[model.decisions]`: the values of a model's decisions, by names like `charge[6]`."""
+    today: Today | None = None
+    """From `limits.today`. Without it, today is this case's own fixed trips."""
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The ids of each pair's origin and destination."""
+        ids, demand = self.zones.ids, self.demand
+        ends = zip(demand.origin.tolist(), demand.destination.tolist(), strict=True)
+        return [(ids[i], ids[j]) for i, j in ends]
+
+    @cached_property
+    def origins(self) -> list[Label]:
+        """The ids of the zones that have a destination."""
+        return [self.zones.ids[i] for i in np.unique(self.demand.origin)]

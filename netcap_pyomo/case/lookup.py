@@ -1,7 +1,9 @@
 """Finds a case's columns by name, and says what an unknown id may stand for."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
 
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.tables.cells import Label, likeness
@@ -11,25 +13,29 @@ from netcap_pyomo.tables.schema import column_key
 Id = TypeVar("Id")
 REQUIRED = object()
 """Stands for no default."""
+_TABLES = {"link": "link table", "zone": "parking table", "pair": "demand table"}
 
 
 def column_by_id(
-    kind: str, ids: Sequence[Id], part: Any, own: Sequence[str], name: str, default: Any
+    kind: str, ids: Sequence[Id], columns: Mapping[str, Any], name: str, default: Any
 ) -> dict[Id, Any]:
-    """The column `name` among the extra `columns` of `part` and its `own` arrays."""
-    table = "link table" if kind == "link" else "parking table"
-    names = [*own, *part.columns]
-    alike = (known for known in names if column_key(known) == column_key(name))
-    found = name if name in names else next(alike, None)
+    """One of the `columns`, each of which is in the order of the ids or keyed by them."""
+    table = _TABLES[kind]
+    alike = (known for known in columns if column_key(known) == column_key(name))
+    found = name if name in columns else next(alike, None)
     if found is None:
         if default is not REQUIRED:
             return dict.fromkeys(ids, default)
         raise InputError(
-            f"The {table} has no column '{name}'.{did_you_mean(name, names)} "
+            f"The {table} has no column '{name}'.{did_you_mean(name, columns)} "
             f"Add the column, or give {kind}_column a default."
         )
-    values = getattr(part, found).tolist() if found in own else part.columns[found]
-    cells = dict(zip(ids, values, strict=True))
+    values = columns[found]
+    if isinstance(values, Mapping):
+        values = [values.get(label) for label in ids]
+    cells = dict(
+        zip(ids, values.tolist() if isinstance(values, np.ndarray) else values, strict=True)
+    )
     gaps = [label for label, value in cells.items() if value is None]
     if gaps and default is REQUIRED:
         raise InputError(

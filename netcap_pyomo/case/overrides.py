@@ -18,6 +18,7 @@ FILE_KEYS = (
     ("demand", "path"),
     ("parking", "path"),
     ("start", "path"),
+    ("limits", "today"),
 )
 """The keys that name an input file."""
 
@@ -71,8 +72,10 @@ def _leaves(values: Mapping[Any, Any], above: Key) -> Iterator[tuple[Key, Any]]:
 
 
 def _extend(above: Key, name: str, is_table: bool) -> Key:
-    """The key of `name` under `above`. The dots in a zone's id do not split it."""
+    """The key of `name` under `above`. Dots do not split a zone's id or a decision's name."""
     key = (*above, *(part.strip() for part in name.split(".")))
+    if key[:2] == ("model", "decisions") and len(key) > 2:
+        return (*key[:2], ".".join(key[2:]).strip('"'))
     if key[:2] != ("parking", "zones") or len(key) < 3 or len(above) > 2:
         return key
     end = len(key) if is_table or len(key) == 3 else len(key) - 1

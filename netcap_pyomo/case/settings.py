@@ -59,6 +59,7 @@ def _by_zone(zones: Any) -> Any:
     return named
 
 
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)]
@@ -102,6 +103,7 @@ class ZoneSettings(Section):
     rate: Share | None = None
     duration: Amount | None = None
     max_production: Bound | None = None
+    max_growth: Bound | None = None
 
 
 class ParkingSettings(TableFile):
@@ -118,12 +120,16 @@ class ParkingSettings(TableFile):
 class LimitSettings(Section):
     volume_capacity_ratio: Positive = 1.0
     max_production: Bound = float("inf")
-    overloaded: Literal["error", "exempt"] = "error"
+    max_growth: Bound = float("inf")
+    overloaded: Literal["error", "exempt", "hold"] = "error"
+    margin: Amount = 0.05
+    today: FileName | None = None
 
 
 class ModelSettings(Section):
     files: list[FileName] = []
     parameters: dict[str, Any] = {}
+    decisions: dict[str, Number] = {}
 
 
 class FileSettings(Section):

@@ -24,7 +24,9 @@ _COMMENTS = {
     "parking.duration": "the length of a stay, in the unit that the price is for",
     "limits.volume_capacity_ratio": "a link's limit is this times its capacity",
     "limits.max_production": "variable trips from each origin",
-    "limits.overloaded": '"exempt" drops the limits that the fixed trips alone exceed',
+    "limits.max_growth": "variable trips from each origin, as a share of its fixed trips",
+    "limits.overloaded": 'if today exceeds a limit: "error", "hold" or "exempt"',
+    "limits.margin": 'with "hold", no limit is below (1 + margin) times today\'s load',
     "model.files": "Python files, and they are run; add models/variants/... to try a variant",
 }
 _EXAMPLES = {

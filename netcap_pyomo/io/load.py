@@ -23,6 +23,7 @@ from netcap_pyomo.io.omx import read_omx
 from netcap_pyomo.io.public_data import locate
 from netcap_pyomo.io.reading import Reading, first_bytes
 from netcap_pyomo.io.tables import read_table
+from netcap_pyomo.io.today import read_today
 from netcap_pyomo.io.toml import parse_toml
 from netcap_pyomo.tables.table import Table
 
@@ -61,12 +62,16 @@ def load_case(source: str | Path, overrides: Mapping[str, Any] | None = None) ->
     if name := settings.start.path:
         with findings.gathering():
             start = read_table(locate(name), PRODUCTIONS, reading, settings.start.sheet)
+    today = None
+    if name := settings.limits.today:
+        with findings.gathering():
+            today = read_today(Path(name), reading)
     if str(source) in EXAMPLES and path != example_path(str(source)):
         findings.notice(f"'{source}' is read from {path}, not from the bundled example.")
     case = assemble(parts, settings, str(path), findings)
     if start is not None:
         case = replace(case, start=to_productions(start, case))
-    return replace(case, inputs=reading.hashes)
+    return replace(case, inputs=reading.hashes, today=today)
 
 
 def _case_file(source: str | Path) -> Path:

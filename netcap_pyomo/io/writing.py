@@ -11,12 +11,11 @@ import numpy as np
 import tomli_w
 
 from netcap_pyomo.case import Case
-from netcap_pyomo.case.data import ZONE_VALUES
+from netcap_pyomo.case.data import LINK_VALUES, ZONE_VALUES
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.spreadsheet import guard
-
-_LINK_VALUES = ("capacity", "free_flow_time", "b", "power", "length", "toll")
+from netcap_pyomo.io.today import TABLES
 
 
 def case_files(case: Case) -> dict[str, str]:
@@ -44,16 +43,23 @@ def case_files(case: Case) -> dict[str, str]:
             "destinations": case.settings.get("demand", {}).get("destinations", "observed"),
         },
         "parking": {"path": "parking.csv"},
-        "limits": vars(case.limits),
+        "limits": dict(vars(case.limits)),
     }
     if nodes := _nodes(case):
         files["nodes.csv"], content["network"]["nodes"] = nodes, "nodes.csv"
     if case.start is not None:
         files["start.csv"] = _by_column({"zone": zones.ids, "production": case.start.tolist()})
         content["start"] = {"path": "start.csv"}
-    if case.model_files or case.parameters:
+    if case.today:
+        content["limits"]["today"] = "today"
+        for field, (name, ids, column) in TABLES.items():
+            values = getattr(case.today, field).items()
+            rows = [(*key, value) if len(ids) > 1 else (key, value) for key, value in values]
+            files[f"today/{name}"] = _csv((*ids, column), rows)
+    if case.model_files or case.parameters or case.decisions:
         names = [_copy_model(path, files) for path in case.model_files]
         content["model"] = {"files": names, "parameters": case.parameters}
+        content["model"]["decisions"] = case.decisions or None
     try:
         return {"case.toml": tomli_w.dumps(_plain(content)), **files}
     except TypeError as error:
@@ -88,7 +94,7 @@ def _links(case: Case) -> str:
         "id": network.links,
         "from": [network.nodes[node] for node in network.tail],
         "to": [network.nodes[node] for node in network.head],
-        **{name: getattr(network, name).tolist() for name in _LINK_VALUES},
+        **{name: getattr(network, name).tolist() for name in LINK_VALUES},
         **network.columns,
     }
     blanks = [None] * (len(columns) - 5)
@@ -101,13 +107,15 @@ def _links(case: Case) -> str:
 
 
 def _demand(case: Case) -> str:
-    ids, demand = case.zones.ids, case.demand
-    pairs = zip(demand.origin, demand.destination, demand.trips.tolist(), strict=True)
-    rows = [(ids[i], ids[j], trips) for i, j, trips in pairs if trips]
-    named = {zone for row in rows for zone in row[:2]}
-    inside = case.given.intrazonal
-    rows += [(z, z, inside.get(z, 0.0)) for z in ids if z in inside or z not in named]
-    return _csv(("origin", "destination", "trips"), rows)
+    columns, inside = case.given.pair_columns, case.given.intrazonal
+    trips = zip(case.pairs, case.demand.trips.tolist(), strict=True)
+    listed = {pair: n for pair, n in trips if n or any(pair in cells for cells in columns.values())}
+    named = {zone for pair in listed for zone in pair}
+    listed |= {(z, z): inside.get(z, 0.0) for z in case.zones.ids if z in inside or z not in named}
+    rows = [
+        (*pair, n, *(cells.get(pair) for cells in columns.values())) for pair, n in listed.items()
+    ]
+    return _csv(("origin", "destination", "trips", *columns), rows)
 
 
 def _nodes(case: Case) -> str | None:

@@ -94,6 +94,7 @@ class Setup:
             "profile": self.profile.model_dump(),
             "options": dict(self.options),
             "versions": versions(),
+            "crs": self.case.network.crs,
         }
         return Result(summary, tables, record, {}, self.reproduction)
 
@@ -108,7 +109,9 @@ class Setup:
         files = case_files(replace(self.case, model_files=()))
         settings = tomllib.loads(files.pop("case.toml"))
         for section in settings.values():
-            for key in {"path", "nodes"} & set(section) if isinstance(section, dict) else ():
+            for key in (
+                {"path", "nodes", "today"} & set(section) if isinstance(section, dict) else ()
+            ):
                 section[key] = f"inputs/{section[key]}"
         for number, file in enumerate(self.formulation.effective_edits, 1):
             name = f"model_{number}_{file.path.stem}.py"

@@ -41,6 +41,8 @@ def assemble(parts: Parts, settings: Settings, source: str, findings: Findings) 
     node = np.array([index[facts.zones.get(zone, zone)] for zone in trips.zones], dtype=np.int32)
     unset = {name: np.zeros(len(node)) for name in ZONE_VALUES}
     zones = Zones(trips.zones, node, columns=columns, **unset)
-    given = Given(parking, facts.no_through, trips.intrazonal, tuple(findings.notices))
+    given = Given(
+        parking, facts.no_through, trips.intrazonal, tuple(findings.notices), trips.columns
+    )
     case = Case(settings.name, network, zones, trips.demand, given=given)
     return configure(case, settings, source)

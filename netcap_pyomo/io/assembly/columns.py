@@ -93,6 +93,7 @@ PARKING = Schema(
         "rate": "parking_rate",
         "duration": "parking_duration",
         "max_production": "maximum_production max_productions",
+        "max_growth": "maximum_growth",
     },
     required=("zone",),
     ids=("zone",),

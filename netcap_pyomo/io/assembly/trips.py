@@ -1,12 +1,13 @@
 """A demand table as zones and the trips between them."""
 
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netcap_pyomo.arrays import Bools
 from netcap_pyomo.case import Demand, Label
+from netcap_pyomo.case.data import Pair
 from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.tables.cells import in_order
@@ -19,6 +20,7 @@ class Trips(NamedTuple):
     demand: Demand
     """The pairs of different zones that have trips."""
     intrazonal: dict[Label, float]
+    columns: dict[str, dict[Pair, Any]]
 
 
 def to_trips(table: Table, declared: Mapping[Label, Label], nodes: Collection[Label]) -> Trips:
@@ -54,7 +56,13 @@ def to_trips(table: Table, declared: Mapping[Label, Label], nodes: Collection[La
     rows = rows[~inside]
     total = float(np.sum(list(intrazonal.values())))
     demand = Demand(origin[rows], destination[rows], trips[rows], intrazonal_trips=total)
-    return Trips(zones, demand, intrazonal)
+    listed = np.flatnonzero(known & (origin != destination)).tolist() if table.extras else []
+    pairs = [(zones[origin[row]], zones[destination[row]]) for row in listed]
+    columns = {
+        name: dict(zip(pairs, table.values([cells[row] for row in listed]), strict=True))
+        for name, cells in table.extras.items()
+    }
+    return Trips(zones, demand, intrazonal, columns)
 
 
 def _reject_unknown(

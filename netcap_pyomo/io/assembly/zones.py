@@ -7,7 +7,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.case import Case, Label
-from netcap_pyomo.case.data import ZONE_VALUES
+from netcap_pyomo.case.data import ZONE_LIMITS, ZONE_VALUES
 from netcap_pyomo.case.lookup import unknown_id
 from netcap_pyomo.case.settings import NO_DESTINATIONS, NO_SPACES
 from netcap_pyomo.tables.findings import listing
@@ -20,7 +20,7 @@ def to_parking(
     """A parking table's filled cells by column and zone, and its extra columns by position."""
     position = _zone_positions(table, zones)
     values = {
-        name: table.numbers(name, required=False, infinite=name in ("spaces", "max_production"))
+        name: table.numbers(name, required=False, infinite=name in ("spaces", *ZONE_LIMITS))
         for name in ZONE_VALUES
     }
     table.reject(values["spaces"] == 0, lambda _: f"spaces is 0, but {NO_SPACES}.")
