@@ -9,9 +9,11 @@ import numpy as np
 
 from benchmarks.measure import NETCAP, SHARED, measure, print_header, print_row
 from netcap_pyomo.capacity.methods import local_search
+from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium import Equilibrium, Inputs, LowerLevel, open_lower_level
-from netcap_pyomo.runs.network_capacity import first_point, open_problem
+from netcap_pyomo.equilibrium import Equilibrium, LowerLevel, open_lower_level
+from netcap_pyomo.formulation.layout import Inputs
+from netcap_pyomo.runs.network_capacity import open_problem
 from netcap_pyomo.runs.setup import Setup
 
 
@@ -29,7 +31,7 @@ def compare(setup: Setup) -> tuple[int, float, float]:
             return solved[-1]
 
         problem.lower.solve = recorded  # type: ignore[method-assign]
-        local_search(first_point(problem)[-1], escape=True)
+        local_search(first_points(problem)[-1], escape=True)
         warm = control.phases["build"] + control.phases["lower_level"]
 
         started = time.perf_counter()

@@ -3,7 +3,8 @@
     max Σ_i o_i   s.t.   v_a(o) ≤ ratio · C_a,   ρ_j D_j(o) ≤ K_j,   0 ≤ o_i ≤ max_production_i
 
 `upper_level` states it once. SAB solves it as a sequence of `linear_program`s, and the MPEC joins
-it to the lower level's optimality conditions, so an edit here reaches both.
+it to the lower level's optimality conditions, so an edit here reaches both. The case's
+`max_growth` and held limits are laid over it afterwards.
 """
 
 from collections.abc import Sequence
@@ -22,10 +23,12 @@ def upper_level(m: Any, case: Case) -> None:
     sets        links, zones, origins, pairs
     decisions   production[i]; and price[j], spaces[j] and capacity[a], fixed until freed
     responses   flow[a], arrivals[j] and trips[i, j], which the lower level determines
+    readers     response, today and free_flow, for anything else of the lower level
     """
     zones = case.zones
     m.ratio = pyo.Param(initialize=case.limits.volume_capacity_ratio, mutable=True)
-    m.rate = pyo.Param(m.zones, initialize=dict(zip(zones.ids, zones.rate, strict=True)))
+    own = dict(zip(zones.ids, zones.rate, strict=True))
+    m.rate = pyo.Param(m.zones, initialize=dict(getattr(m.response, "rate", own)))
     m.weight = pyo.Param(m.origins, initialize=1.0, mutable=True)
     for i, most in zip(zones.ids, zones.max_production, strict=True):
         if i in m.origins and isfinite(most):

@@ -17,26 +17,28 @@ from netcap_pyomo import Label
 
 
 def single_level(m: Any, lower: Any, lagrangian: Any) -> None:
-    """Add the lower level to the upper-level model `m`.
+    """Add the lower level to the upper-level model `m`. Shared variables are joined afterwards.
 
     `lagrangian` lists the `added_variables` and `added_limits` (g ≤ 0, or g = 0) that amendments
-    gave the lower level, and differentiates it. `flow_unit` and `time_unit` are typical sizes.
+    gave the lower level, its `open_pairs` and its `alternatives`, and differentiates it.
+    `flow_unit` and `time_unit` are typical sizes.
     """
     m.lower = lower
     lower.objective.deactivate()
     lower.production_balance.deactivate()
-    join_levels(m)
 
     m.flow_unit = pyo.Param(initialize=lagrangian.flow_unit)
     m.time_unit = pyo.Param(initialize=lagrangian.time_unit)
     m.link_cost = pyo.Var(m.links, doc="t_a")
     m.parking_cost = pyo.Var(m.zones, doc="c_j")
     m.pair_cost = pyo.Var(m.pairs, doc="u_ij")
-    m.origin_cost = pyo.Var(m.origins, doc="λ_i")
-    m.log_share = pyo.Var(m.pairs, doc="ℓ_ij")
     m.added = pyo.Set(initialize=range(len(lagrangian.added_limits)))
     m.added_dual = pyo.Var(m.added)
-    slope = lagrangian.gradient(m.added_dual, m.log_share)
+    m.open_pairs = pyo.Set(dimen=2, initialize=lagrangian.open_pairs)
+    m.alternatives = pyo.Set(initialize=range(len(lagrangian.alternatives)))
+    m.log_share = pyo.Var(m.open_pairs, doc="ℓ_ij")
+    m.log_alternative = pyo.Var(m.alternatives, doc="ℓ of an alternative to the trips by road")
+    slope = lagrangian.gradient(m.added_dual, m.log_share, m.log_alternative)
 
     m.price_links = pyo.Constraint(
         m.links, rule=lambda m, a: m.link_cost[a] == slope[lower.flow[a]]
@@ -44,14 +46,7 @@ def single_level(m: Any, lower: Any, lagrangian: Any) -> None:
     m.price_parking = pyo.Constraint(
         m.zones, rule=lambda m, j: m.parking_cost[j] == slope[lower.arrivals[j]]
     )
-
-    def destination_choice(m: Any, i: Label, j: Label) -> Any:
-        """ℓ_ij / θ + u_ij + c_j = λ_i, with any added terms"""
-        return slope[lower.trips[i, j]] + m.pair_cost[i, j] + m.parking_cost[j] == m.origin_cost[i]
-
-    m.destination_choice = pyo.Constraint(m.pairs, rule=destination_choice)
-    m.trips_by_share = pyo.Constraint(m.pairs, rule=trips_by_share)
-    m.shares_add_up = pyo.Constraint(m.origins, rule=shares_add_up)
+    add_destination_choice(m, slope, lagrangian.alternatives)
     add_route_choice(m)
 
     m.added_stationarity = pyo.ConstraintList()
@@ -70,28 +65,31 @@ def single_level(m: Any, lower: Any, lagrangian: Any) -> None:
     m.added_slackness = Complementarity(m.added, rule=added_slackness)
 
 
-def join_levels(m: Any) -> None:
-    """Decisions pass down, and responses pass up."""
-    m.same = pyo.ConstraintList()
-    for name in ("production", "price", "spaces", "capacity", "flow", "arrivals", "trips"):
-        for index, above in m.component(name).items():
-            below = m.lower.component(name)[index]
-            if above.fixed:
-                below.fix(above.value)
-            else:
-                below.unfix()
-                m.same.add(above == below)
+def add_destination_choice(m: Any, slope: Any, alternatives: Any) -> None:
+    """The logit. q = o exp(ℓ) keeps q non-negative without a bound of its own."""
+    lower = m.lower
+    m.origin_cost = pyo.Var(m.origins, doc="λ_i")
 
+    def destination_choice(m: Any, i: Label, j: Label) -> Any:
+        """ℓ_ij / θ + u_ij + c_j = λ_i, with any added terms"""
+        return slope[lower.trips[i, j]] + m.pair_cost[i, j] + m.parking_cost[j] == m.origin_cost[i]
 
-def trips_by_share(m: Any, i: Label, j: Label) -> Any:
-    """q_ij = o_i exp(ℓ_ij), which keeps q non-negative without a bound of its own"""
-    m.lower.trips[i, j].domain = pyo.Reals
-    return m.lower.trips[i, j] == m.production[i] * pyo.exp(m.log_share[i, j])
+    def alternative_choice(m: Any, k: int) -> Any:
+        """ℓ / θ + its own cost = λ_i"""
+        return slope[alternatives[k].trips] == m.origin_cost[alternatives[k].origin]
 
+    m.destination_choice = pyo.Constraint(m.open_pairs, rule=destination_choice)
+    m.alternative_choice = pyo.Constraint(m.alternatives, rule=alternative_choice)
 
-def shares_add_up(m: Any, i: Label) -> Any:
-    """Σ_j exp(ℓ_ij) = 1"""
-    return sum(pyo.exp(m.log_share[i, j]) for j in m.lower.destinations_of[i]) == 1
+    choices = [(i, lower.trips[i, j], m.log_share[i, j]) for i, j in m.open_pairs]
+    choices += [(*alternatives[k], m.log_alternative[k]) for k in m.alternatives]
+    shares: dict[Label, Any] = {}
+    m.trips_by_share = pyo.ConstraintList()
+    for i, trips, log_share in choices:
+        trips.domain = pyo.Reals
+        m.trips_by_share.add(trips == m.production[i] * pyo.exp(log_share))
+        shares[i] = shares.get(i, 0) + pyo.exp(log_share)
+    m.shares_add_up = pyo.Constraint(list(shares), rule=lambda _, i: shares[i] == 1)
 
 
 def add_route_choice(m: Any) -> None:

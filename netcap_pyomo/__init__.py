@@ -3,6 +3,7 @@
 They are the whole public API. Each is imported on first use, so `import netcap_pyomo` is quick.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ _HOMES = {
         *("OverloadedError", "UnboundedError", "StoppedError"),
     ),
     "formulation": ("Route", "Tangent"),
-    "formulation.build": ("fixed_variable",),
+    "formulation.components": ("fixed_variable",),
     "nlp.integrals": ("integral",),
     "results": ("Result", "load_result"),
     "runs.assignment": ("assign",),
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
     from netcap_pyomo.errors import UnboundedError as UnboundedError
     from netcap_pyomo.formulation import Route as Route
     from netcap_pyomo.formulation import Tangent as Tangent
-    from netcap_pyomo.formulation.build import fixed_variable as fixed_variable
+    from netcap_pyomo.formulation.components import fixed_variable as fixed_variable
     from netcap_pyomo.io import build_case as build_case
     from netcap_pyomo.io import case_from_graph as case_from_graph
     from netcap_pyomo.io import load_case as load_case
@@ -68,6 +69,8 @@ if TYPE_CHECKING:
     from netcap_pyomo.studies.solver_comparison import compare as compare
     from netcap_pyomo.studies.validation import validate as validate
 else:
+    if "pyomo.environ" in sys.modules:
+        import_module(f"{__name__}.nlp.factory").register()
 
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():

@@ -1,4 +1,4 @@
-"""Names for the array types in use, and sums by group."""
+"""Names for the array types in use, and sums and shares by group."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,3 +11,11 @@ Bools = NDArray[np.bool_]
 def totals(groups: Ints, amounts: Floats, count: int = 0) -> Floats:
     """The sum of the amounts in each group, for at least `count` groups."""
     return np.asarray(np.bincount(groups, amounts, count), dtype=np.float64)
+
+
+def softmax(logs: Floats, groups: Ints, counted: Bools | np.bool_) -> Floats:
+    """Shares within each group in proportion to exp(logs); 0 for those not `counted`."""
+    logs, top = np.where(counted, logs, -np.inf), np.full(groups.max(initial=0) + 1, -1e300)
+    np.maximum.at(top, groups, logs)
+    weights = np.exp(logs - top[groups])
+    return weights / np.maximum(totals(groups, weights), 1.0)[groups]

@@ -10,7 +10,7 @@ from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.io import read_toml
 from netcap_pyomo.resources import SOLVERS
 
-DEFAULT = "sab-ipopt"
+DEFAULT = "auto"
 Options = dict[str, bool | int | float | str]
 
 
@@ -19,9 +19,10 @@ class _Section(BaseModel):
 
 
 class LowerSettings(_Section):
-    solver: Literal["pyomo", "evans"] = "pyomo"
+    solver: Literal["pyomo", "evans", "auto"] = "pyomo"
     gap: float = Field(default=1e-12, gt=0, lt=1)
     newton_first: bool = True
+    small_pairs: int = Field(default=200, ge=0)
     max_pairs: int = Field(default=12_000, gt=0)
     threads: int = Field(default=0, ge=0)
 
@@ -43,6 +44,7 @@ class SabSettings(_Section):
     max_step: float = Field(default=0.5, gt=0, le=1)
     escapes: int = Field(default=3, ge=0)
     max_iterations: int = Field(default=2000, gt=0)
+    min_gain: float = Field(default=1e-4, gt=0)
     tolerance: float = Field(default=1e-8, gt=0)
 
 
@@ -65,6 +67,13 @@ class Profile(_Section):
     lp: LpSettings = LpSettings()
     sab: SabSettings = SabSettings()
     mpec: MpecSettings = MpecSettings()
+
+    def with_lower_solver(self, solver: str) -> "Profile":
+        """What `auto` comes to. The stock one takes the name of the profile that it equals."""
+        stock = {"pyomo": "sab-ipopt", "evans": "sab-evans"}[solver]
+        name = stock if self.name == DEFAULT and self.method == "sab" else self.name
+        lower = self.lower.model_copy(update={"solver": solver})
+        return self.model_copy(update={"name": name, "lower": lower})
 
 
 def stock_profiles() -> dict[str, Path]:

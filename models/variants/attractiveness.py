@@ -7,16 +7,15 @@ trips that end at j in the demand table.
 from math import log
 from typing import Any
 
-import numpy as np
-
 from netcap_pyomo import Case, InputError
 
 
 def amend_lower(m: Any, case: Case) -> None:
     size = case.zone_column("attractiveness", default=None)
     if all(value is None for value in size.values()):
-        ends = np.bincount(case.demand.destination, case.demand.trips, len(size))
-        size = dict(zip(case.zones.ids, ends.tolist(), strict=True))
+        size = dict.fromkeys(size, 0.0)
+        for (_, j), trips in case.pair_column("trips").items():
+            size[j] += trips
     for i, j in m.pairs:
         if size[j] is None or not size[j] > 0:
             raise InputError(f"zone {j} needs an attractiveness above 0, and has {size[j]}")

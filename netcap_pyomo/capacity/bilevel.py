@@ -1,18 +1,22 @@
 """The two levels together: evaluate a decision, and differentiate what follows from it."""
 
+from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from pyomo.environ import Var
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.capacity.upper import Amendment, UpperLevel
+from netcap_pyomo.capacity.upper import UpperLevel
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium import Equilibrium, LowerLevel, Sensitivity, open_lower_level
+from netcap_pyomo.equilibrium import Equilibrium, Sensitivity, open_lower_level
+from netcap_pyomo.equilibrium.today import Baselines
 from netcap_pyomo.formulation import Formulation
+from netcap_pyomo.formulation.evaluation import set_values
+from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.profiles import Profile, SabSettings
 
 FEASIBLE = 1e-7
@@ -20,6 +24,7 @@ FEASIBLE = 1e-7
 VERIFIED = 1e-6
 OBJECTIVE = -1
 """Stands for the objective where limits are numbered."""
+_MOST_SLOPES = 30_000_000
 
 
 class Bilevel:
@@ -31,49 +36,83 @@ class Bilevel:
         formulation: Formulation,
         profile: Profile,
         control: Control,
-        amend: Amendment | None = None,
-        lower: LowerLevel | None = None,
+        amendments: Sequence[Amendment] = (),
     ) -> None:
-        self.case, self.formulation = case, formulation
-        self.profile, self.control = profile, control
-        self.lower = lower or open_lower_level(case, formulation, profile, control)
-        with control.phase("build"):
-            self.upper = UpperLevel(case, formulation, amend)
+        self.case, self.formulation, self.control = case, formulation, control
+        self.lower = open_lower_level(case, formulation, profile, control)
+        self.profile, self.baselines = self.lower.profile, Baselines(self.lower)
+        self.upper = self._upper(amendments)
 
-    def amended(self, amend: Amendment, sab: SabSettings | None = None) -> "Bilevel":
-        """The same lower level under another upper level, with the same limits exempt."""
-        profile = self.profile
+    def _upper(self, amendments: Sequence[Amendment]) -> UpperLevel:
+        states = {"today": self.baselines.today, "free_flow": self.baselines.free_flow}
+        with self.control.phase("build"):
+            return UpperLevel(self.lower.statement, states, amendments)
+
+    def amended(self, amendment: Amendment, sab: SabSettings | None = None) -> "Bilevel":
+        """The same lower level under a further amended upper level, with the same exemptions."""
+        return self.under([*self.upper.amendments, amendment], sab)
+
+    def under(self, amendments: Sequence[Amendment], sab: SabSettings | None = None) -> "Bilevel":
+        other = copy(self)
         if sab:
-            profile = profile.model_copy(update={"method": "sab", "sab": sab})
-        other = Bilevel(self.case, self.formulation, profile, self.control, amend, self.lower)
+            other.profile = self.profile.model_copy(update={"method": "sab", "sab": sab})
+        other.upper = self._upper(amendments)
         other.upper.exempt_by_name(self.upper.exempted)
         return other
 
     def evaluate(
-        self, decision: Floats, near: "Trial | None" = None, gap: float | None = None
+        self, decision: Floats, near: "Trial | None" = None, coarseness: float = 0.0
     ) -> "Trial":
-        """Solve the lower level at a decision: warm from `near`, else cold."""
-        upper = self.upper
+        """Solve the lower level at a decision: warm from `near`, else cold.
+
+        With a `coarseness`, flows and slopes may be off by about that share, which is quicker.
+        """
+        upper, finest = self.upper, self.profile.lower.gap
         decision = np.clip(decision, upper.lower, upper.upper)
-        start = near.equilibrium if near else None
-        return Trial(self, decision, self.lower.solve(upper.inputs(decision), start, gap))
+        gap = max(finest, 1e-4 * coarseness**2)
+        equilibrium = self.lower.solve(
+            upper.inputs(decision), near.equilibrium if near else None, gap
+        )
+        return Trial(self, decision, equilibrium, coarseness * (gap > finest))
+
+    def carried(self, trial: "Trial") -> "Trial":
+        """The nearest point to one of another problem over the same lower level."""
+        named = trial.problem.upper.named(trial.decision)
+        return self.evaluate(self.upper.decide(trial.equilibrium.inputs, named), trial)
 
 
 class Trial:
     """A decision with its true equilibrium. Derivatives are worked out as they are asked for."""
 
-    def __init__(self, problem: Bilevel, decision: Floats, equilibrium: Equilibrium) -> None:
+    def __init__(
+        self, problem: Bilevel, decision: Floats, equilibrium: Equilibrium, coarseness: float = 0.0
+    ) -> None:
         self.problem, self.decision, self.equilibrium = problem, decision, equilibrium
+        self.coarseness = coarseness
         upper = problem.upper
         self.point = upper.point(decision, equilibrium)
         self.objective = upper.objective(self.point)
-        self.excess = np.nan_to_num(upper.excess(self.point), nan=np.inf, neginf=-np.inf)
+        self.excess = np.nan_to_num(
+            upper.excess(self.point), nan=np.inf, posinf=np.inf, neginf=-np.inf
+        )
         self.worst = float(self.excess.max(initial=-np.inf))
         self._slopes: dict[int, Floats] = {}
+        self._all_slopes: Floats | None = None
+
+    @property
+    def is_defined(self) -> bool:
+        """Whether the objective and every limit have a value and a slope here."""
+        has_values = np.isfinite(self.objective) and self.worst < np.inf
+        by_decisions, _, by_response = self._partials
+        return bool(has_values and np.isfinite([*by_decisions.sum(1), *by_response.sum(1)]).all())
 
     @property
     def is_feasible(self) -> bool:
         return self.worst <= FEASIBLE
+
+    @cached_property
+    def worth(self) -> float:
+        return self.problem.upper.worth(self.point)
 
     @property
     def peak_utilization(self) -> float:
@@ -92,12 +131,17 @@ class Trial:
     def slopes(self, limits: Ints) -> Floats:
         """Those limits' excesses × decisions: total derivatives, through the equilibrium."""
         missing = [k for k in limits.tolist() if k not in self._slopes]
+        by_decisions, _, by_response = self._partials
+        changes = self.problem.upper.decision_inputs
+        # One solve gives a row or a column, and all columns give all rows.
+        by_columns = len(self.decision) <= max(1.5 * len(missing), 32) and len(missing) > 1
+        if self._all_slopes is None and by_columns and np.prod(by_decisions.shape) < _MOST_SLOPES:
+            self._all_slopes = self._through(by_response, changes) + by_decisions
+        if self._all_slopes is not None:
+            return self._all_slopes[limits]
         if missing:
-            by_decisions, _, by_response = self._partials
-            through = self._through(by_response[missing]) @ self.problem.upper.decision_inputs.T
-            self._slopes.update(
-                zip(missing, by_decisions[missing].toarray() + through, strict=True)
-            )
+            rows = self._through(by_response[missing], changes) + by_decisions[missing]
+            self._slopes.update(zip(missing, rows, strict=True))
         return np.array([self._slopes[k] for k in limits.tolist()]).reshape(-1, len(self.decision))
 
     @property
@@ -106,34 +150,43 @@ class Trial:
         return self.slopes(np.array([OBJECTIVE]))[0]
 
     def input_slopes(self, limits: Ints) -> Floats:
-        """The same by every input of the lower level, decision or not."""
-        _, by_inputs, by_response = self._partials
-        return by_inputs[limits].toarray() + self._through(by_response[limits])
+        """The same by a unit added to each input of the lower level, on top of any decision.
+
+        What holds no traffic, such as a rule that ties a capacity to a green split, or a cost of
+        building, sees the decision and not what is added to it.
+        """
+        upper, (_, by_inputs, by_response) = self.problem.upper, self._partials
+        direct = by_inputs[limits].toarray()
+        on_traffic = np.append(upper.on_response, False)[limits]
+        direct[np.ix_(~on_traffic, upper.input_of[upper.is_policy])] = 0.0
+        return direct + self._through(
+            by_response[limits], sp.eye_array(direct.shape[1], format="csc")
+        )
 
     def predicted(self, step: Floats) -> Floats:
         """The excess of every limit after a step, to first order."""
+        if self._all_slopes is not None:
+            return self.excess + self._all_slopes[:OBJECTIVE] @ step
         by_decisions, _, by_response = self._partials
-        with self.problem.control.phase("sensitivity"):
-            change = self.problem.upper.decision_inputs.T @ step
-            response = self.sensitivity.forward(change[:, None])[:, 0]
-        return self.excess + (by_decisions @ step + by_response @ response)[:OBJECTIVE]
+        change = sp.csc_array((self.problem.upper.decision_inputs @ step)[:, None])
+        return (
+            self.excess
+            + (by_decisions @ step + self._through(by_response, change)[:, 0])[:OBJECTIVE]
+        )
 
-    def pyomo_model(self) -> Any:
+    def upper_model(self) -> UpperModel:
         """A fresh upper-level model that holds this point."""
-        upper = self.problem.upper
-        model = upper.build()
-        for variable, number in zip(
-            model.component_data_objects(Var), self.point.tolist(), strict=True
-        ):
-            variable.set_value(number, skip_validation=True)
-        return model
+        built = self.problem.upper.build()
+        set_values(list(built.model.component_data_objects(Var)), self.point)
+        return built
 
     def release(self) -> None:
-        """Free the memory of the factorisation; it is rebuilt if it is needed again."""
+        """Free the memory of the derivatives; they are worked out again if they are needed."""
         vars(self).pop("sensitivity", None)
+        self._slopes, self._all_slopes = {}, None
 
-    def _through(self, weights: sp.csr_array) -> Floats:
+    def _through(self, weights: sp.csr_array, changes: sp.csc_array) -> Floats:
         if not weights.count_nonzero():
-            return np.zeros((weights.shape[0], self.problem.upper.decision_inputs.shape[1]))
+            return np.zeros((weights.shape[0], changes.shape[1]))
         with self.problem.control.phase("sensitivity"):
-            return self.sensitivity.gradients(weights)
+            return self.sensitivity.product(weights, changes, self.coarseness)

@@ -1,11 +1,14 @@
 """One local search by the profile's method."""
 
 from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.explain.optimality import way_up
 from netcap_pyomo.capacity.sab.escape import try_escapes
 from netcap_pyomo.capacity.sab.fixed_step import run_fixed_step
 from netcap_pyomo.capacity.sab.trust_region import FIRST_RADIUS, NARROW_CHECK, Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
+
+_RETRIES = 5
 
 
 def local_search(
@@ -22,14 +25,10 @@ def local_search(
         search.offer(start)
     search.record(start, start, accepted=True)
     try:
-        if problem.profile.method == "mpec":
-            with problem.control.phase("load"):
-                from netcap_pyomo.capacity.mpec.rounds import run_mpec
-            return run_mpec(search, start, local=radius <= NARROW_CHECK)
-        if problem.profile.sab.step == "fixed":
-            return run_fixed_step(search, start)
-        Sab(search, start, radius).run()
-        return try_escapes(search) if escape else search
+        _climb(search, start, radius)
+        if escape and problem.profile.method == "sab" and problem.profile.sab.step == "adaptive":
+            try_escapes(search)
+        _confirm(search)
     except StoppedError as stop:
         return search.end("stopped", str(stop))
     except SolverError as error:
@@ -37,3 +36,30 @@ def local_search(
             raise
         problem.control.notice(f"The search ended early, and its best point is kept. {error}")
         return search.end("stalled")
+    return search
+
+
+def _climb(search: Search, start: Trial, radius: float) -> None:
+    profile = search.problem.profile
+    if profile.method == "mpec":
+        with search.problem.control.phase("load"):
+            from netcap_pyomo.capacity.mpec.rounds import run_mpec
+        run_mpec(search, start, local=radius <= NARROW_CHECK)
+    elif profile.sab.step == "fixed":
+        run_fixed_step(search, start)
+    else:
+        Sab(search, start, radius).run()
+
+
+def _confirm(search: Search) -> None:
+    """No method says "converged" on its own word. It goes on from any way up that is found."""
+    for retries in range(_RETRIES, -1, -1):
+        if search.status != "converged":
+            return
+        if (best := search.best) is None or (found := way_up(search, best)) is None:
+            search.end("converged" if best else "stalled")
+            return
+        if retries:
+            _climb(search, found[0], min(found[1], NARROW_CHECK))
+        if not retries or search.best is best:
+            search.end("stalled")

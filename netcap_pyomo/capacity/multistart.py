@@ -10,11 +10,12 @@ from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Iteration, Search
-from netcap_pyomo.capacity.upper import Amendment
+from netcap_pyomo.capacity.start import inside
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
 from netcap_pyomo.errors import NetcapError, SolverError, StoppedError
 from netcap_pyomo.formulation import Formulation
+from netcap_pyomo.formulation.upper import Amendment
 from netcap_pyomo.parallel import Workers
 from netcap_pyomo.profiles import Profile
 
@@ -35,7 +36,7 @@ class _Job:
     case: Case
     formulation: Formulation
     profile: Profile
-    amend: Amendment | None
+    amendments: tuple[Amendment, ...]
     exempt: set[str]
     decision: Floats
     radius: float
@@ -66,7 +67,13 @@ def multistart(
             assert centre is not None
             numbers = range(wave, min(wave + _WAVE, count))
             kinds = ["fresh" if number % 2 else "perturbed" for number in numbers]
-            shared = problem.case, problem.formulation, problem.profile, upper.amend, upper.exempted
+            shared = (
+                problem.case,
+                problem.formulation,
+                problem.profile,
+                upper.amendments,
+                upper.exempted,
+            )
             jobs = [
                 _Job(*shared, _draw(centre, kind, random), 10 ** random.uniform(-1, 0.5), deadline)
                 for kind in kinds
@@ -97,7 +104,7 @@ def multistart(
 def _better(best: Search, answers: list[_Answer]) -> Search:
     problem = best.problem
     for answer in sorted(answers, key=lambda answer: -answer.objective):
-        if best.best and answer.objective <= best.best.objective + 1e-7 * abs(best.best.objective):
+        if best.best and answer.objective <= best.best.objective + 1e-7 * best.best.worth:
             break
         search = Search(problem, history=answer.history).end(answer.status, answer.reason)
         with problem.control.finishing():
@@ -119,15 +126,15 @@ def _draw(centre: Trial, kind: str, random: np.random.Generator) -> Floats:
         changed = random.random(size) < random.uniform(0.1, 0.5)
         swapped = np.where(best > 0, 0.0, random.exponential(2 * typical, size))
         production, spread = np.where(changed, swapped, best) * random.lognormal(0, 0.2, size), 0.5
-    policy = upper.decision_inputs.sum(1) * upper.scale * random.normal(0, spread, size)
+    policy = upper.is_policy * upper.scale * random.normal(0, spread, size)
     return np.where(is_production, production, best + policy)
 
 
 def _run(job: _Job) -> _Answer:
     with Control(max(job.deadline - time.time(), 0)) as control, control.timed():
-        problem = Bilevel(job.case, job.formulation, job.profile, control, job.amend)
+        problem = Bilevel(job.case, job.formulation, job.profile, control, job.amendments)
         problem.upper.exempt_by_name(job.exempt)
-        search = local_search(problem.evaluate(job.decision), job.radius)
+        search = local_search(inside(problem.evaluate(job.decision)), job.radius)
     if search.best is None:
         raise SolverError("It found no way back inside the limits.")
     best = search.best

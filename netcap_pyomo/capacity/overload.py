@@ -17,8 +17,7 @@ _LISTED = 5
 def todays_traffic(problem: Bilevel, refuse_overload: bool = True) -> Trial:
     """The fixed trips' equilibrium, with the limits that it breaks exempt if the case says so."""
     upper, today = problem.upper, fixed_only(problem)
-    broken = np.flatnonzero(upper.physical & (today.excess > FEASIBLE))
-    broken = broken[np.argsort(-today.excess[broken], kind="stable")]
+    broken = broken_limits(today)
     note_ties(today, broken.tolist())
     if len(broken) and problem.case.limits.overloaded == "exempt":
         problem.control.notice(
@@ -28,19 +27,28 @@ def todays_traffic(problem: Bilevel, refuse_overload: bool = True) -> Trial:
         upper.exempt[broken] = True
         return Trial(problem, today.decision, today.equilibrium)
     if len(broken) and refuse_overload:
-        raise _overloaded(today, broken)
+        raise overloaded(today)
     return today
 
 
-def _overloaded(today: Trial, broken: Ints) -> OverloadedError:
-    case, upper = today.problem.case, today.problem.upper
+def broken_limits(today: Trial) -> Ints:
+    """Of links and car parks, the worst first."""
+    broken = np.flatnonzero(today.problem.upper.physical & (today.excess > FEASIBLE))
+    return broken[np.argsort(-today.excess[broken], kind="stable")]
+
+
+def overloaded(today: Trial) -> OverloadedError:
+    case, upper, broken = today.problem.case, today.problem.upper, broken_limits(today)
     try:
         with today.problem.control.timed():
-            multiplier = ReserveSearch(today).run().equilibrium.inputs.multiplier
+            multiplier = ReserveSearch(today, upper.physical).run().equilibrium.inputs.multiplier
         scale = case.demand.scale * multiplier
     except (OverloadedError, StoppedError):
         scale = None
-    ways = []
+    ways = [
+        '--set limits.overloaded="hold"  asks how many trips can be added before any limit is '
+        "5% above today's load; limits.margin sets that share, and limits.max_growth spreads them"
+    ] * (case.limits.overloaded != "hold")
     if scale:
         ways.append(
             f"--set demand.scale={significant(scale):g}  is the largest scale that fits; "

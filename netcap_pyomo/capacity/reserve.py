@@ -1,12 +1,15 @@
 """Reserve capacity: the largest multiple of the fixed trips that meets every limit."""
 
-from dataclasses import replace
-
 import numpy as np
+import pyomo.environ as pyo
 from scipy.optimize import brentq
 
+from netcap_pyomo.arrays import Bools
 from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel, Trial
-from netcap_pyomo.errors import InputError, OverloadedError, SolverError, UnboundedError
+from netcap_pyomo.equilibrium.state import UndefinedError
+from netcap_pyomo.errors import OverloadedError, UnboundedError
+from netcap_pyomo.formulation.upper import UpperModel
+from netcap_pyomo.nlp.terms import linear_terms, variables_in
 
 _LOOK_BEYOND = (1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 2.0)
 _HOPELESS_EXCESS = 0.5
@@ -15,28 +18,57 @@ _HOPELESS_EXCESS = 0.5
 def fixed_only(problem: Bilevel, multiplier: float = 1.0, near: Trial | None = None) -> Trial:
     """The equilibrium of μ times the fixed trips, and no variable ones."""
     upper = problem.upper
-    decision = np.where(upper.is_production, 0.0, upper.decide(upper.base_inputs))
-    inputs = replace(upper.inputs(decision), multiplier=multiplier)
+    decision = near.decision if near else upper.decide(upper.base_inputs)
+    decision = np.where(upper.is_production, 0.0, decision)
+    decision[upper.is_input("multiplier")] = multiplier
+    inputs = upper.inputs(decision).with_values(multiplier=multiplier)
+    if np.array_equal(inputs.vector, upper.base_inputs.vector):
+        return Trial(problem, decision, problem.baselines.fixed_only)
     return Trial(problem, decision, problem.lower.solve(inputs, near.equilibrium if near else None))
+
+
+def multiply_fixed_trips(upper: UpperModel) -> None:
+    """Amend the upper level: no variable trips, and the multiple of the fixed ones to maximise."""
+    m, structure = upper.model, upper.statement.structure
+    chosen = {"production", "trips", *(name for name, _ in structure.alternatives)}
+    for row in m.component_data_objects(pyo.Constraint, active=True):
+        names = [upper.name_below(v) for v in variables_in(row.body)]
+        if chosen.intersection(names) and chosen.issuperset(filter(None, names)):
+            row.deactivate()
+            upper.notices.append(
+                f"The reserve capacity has no variable trips, so {row.parent_component().name} "
+                "does not apply."
+            )
+    for objective in m.component_data_objects(pyo.Objective, active=True):
+        terms, _ = linear_terms(objective.expr) or ({}, 0.0)
+        if terms != {id(o): 1.0 for o in m.production.values()}:
+            upper.notices.append(
+                f"The reserve capacity maximises the multiplier, not the edited {objective.name}."
+            )
+        objective.deactivate()
+    for production in m.production.values():
+        production.unfix()
+        production.bounds, production.value = (0, 0), 0
+    multiplier = upper.variable("multiplier", None)
+    multiplier.unfix()
+    multiplier.setlb(0)
+    m._reserve = pyo.Objective(
+        expr=multiplier * float(structure.fixed_trips.sum()), sense=pyo.maximize
+    )
 
 
 class ReserveSearch:
     """A root of the worst excess. Utilization is not monotone, so it then looks past that root."""
 
-    def __init__(self, today: Trial) -> None:
+    def __init__(self, today: Trial, limits: Bools | None = None) -> None:
         self._problem, self._last = today.problem, today
         upper = today.problem.upper
-        on_traffic = upper.physical | (upper.on_response & ~upper.on_decisions)
+        on_traffic = upper.on_response if limits is None else limits
         self.limits, self._floors = on_traffic & upper.is_ceiling, on_traffic & ~upper.is_ceiling
         self._known = {1.0: self._worst(today)}
         self.best = today if self._known[1.0] <= 0 else None
 
     def run(self) -> Trial:
-        if not self._last.equilibrium.fixed_trips.any():
-            raise InputError(
-                "The reserve capacity is a multiple of the fixed trips, and there are none. "
-                "Set demand.scale above 0."
-            )
         low, high = self._bracket(1.0)
         while True:
             brentq(self._excess, low, high, xtol=1e-300, rtol=1e-10)
@@ -82,9 +114,9 @@ class ReserveSearch:
             control.report(f"reserve capacity: trying a multiplier of {multiplier:.6g}")
             try:
                 self._last = fixed_only(self._problem, multiplier, self._last)
-            except SolverError:
+            except UndefinedError:
                 # Past the pole of an edited cost there is no equilibrium, and so no fit.
-                if not self._problem.formulation.lower_edits or multiplier < max(self._known):
+                if multiplier < max(self._known):
                     raise
                 self._known[multiplier] = 1.0
                 return 1.0

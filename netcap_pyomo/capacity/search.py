@@ -7,6 +7,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import SolverError
 
 
@@ -32,26 +33,34 @@ class Search:
     reason: str = ""
     failures: int = 0
     """Trial points at which the lower level could not be solved."""
+    failure: SolverError | None = None
+    """The cause of the last one."""
     history: list[Iteration] = field(default_factory=list)
 
     def offer(self, trial: Trial) -> Trial:
-        if trial.is_feasible and (self.best is None or trial.objective > self.best.objective):
+        better = self.best is None or trial.objective > self.best.objective
+        if trial.is_feasible and better and trial.is_defined:
+            if trial.coarseness:
+                return self.offer(self.problem.evaluate(trial.decision, trial))
             self.best = trial
         if self.closest is None or trial.worst < self.closest.worst:
             self.closest = trial
         return trial
 
-    def attempt(self, decision: Floats, near: Trial | None) -> Trial | None:
-        """Evaluate a decision, or None if the lower level has no solution there."""
+    def attempt(
+        self, decision: Floats, near: Trial | None, coarseness: float = 0.0
+    ) -> Trial | None:
+        """Evaluate a decision, or None if either level is undefined there."""
         try:
-            return self.offer(self.problem.evaluate(decision, near))
+            trial = self.offer(self.problem.evaluate(decision, near, coarseness))
         except SolverError as error:
             control = self.problem.control
             control.counts["failed_trials"] += 1
-            self.failures += 1
-            if control.counts["failed_trials"] == 1:
+            self.failures, self.failure = self.failures + 1, error
+            if control.counts["failed_trials"] == 1 and not isinstance(error, UndefinedError):
                 control.notice(f"A trial point was rejected, and more may be. {error}")
             return None
+        return trial if trial.is_defined else None
 
     def record(self, trial: Trial, before: Trial, accepted: bool) -> None:
         control = self.problem.control

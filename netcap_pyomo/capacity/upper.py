@@ -1,21 +1,18 @@
 """The upper-level Pyomo model, compiled: decisions, an objective, and limits on responses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.case import Case
-from netcap_pyomo.equilibrium.state import Equilibrium, Inputs, flow_scale
-from netcap_pyomo.errors import ModelError
-from netcap_pyomo.formulation import Formulation
-from netcap_pyomo.formulation.build import INPUTS, RESPONSES, build_upper, pairs_of
+from netcap_pyomo.equilibrium.state import Equilibrium
+from netcap_pyomo.formulation.layout import Inputs, State
+from netcap_pyomo.formulation.statement import Statement
+from netcap_pyomo.formulation.structure import flow_scale
+from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.nlp.program import Program
-
-Amendment = Callable[[Any], None]
-"""Changes the upper-level model after the model files have."""
 
 
 class UpperLevel:
@@ -26,49 +23,65 @@ class UpperLevel:
     """
 
     def __init__(
-        self, case: Case, formulation: Formulation, amend: Amendment | None = None
+        self,
+        statement: Statement,
+        states: Mapping[str, Callable[[], State]],
+        amendments: Sequence[Amendment] = (),
     ) -> None:
-        self.case, self.flow_scale = case, flow_scale(case)
-        self._formulation, self.amend = formulation, amend
-        self.base_inputs = Inputs.of(case)
+        self.statement, self.case, self.flow_scale = (
+            statement,
+            statement.case,
+            flow_scale(statement.case),
+        )
+        self._states, self.amendments = states, tuple(amendments)
+        self.base_inputs = statement.inputs()
         self.exempt = np.zeros(0, dtype=bool)
-        self.model = m = self.build()
-        self.program = program = Program(m)
+        built = self.build()
+        self.model, self.notices = built.model, [*built.lower_notices, *built.notices]
+        self.program = program = Program(built.model, built.piecewise)
         self._initial = program.read()
-        zones, links = case.zones.ids, case.network.links
-        self._to_inputs = self._selection(INPUTS, (zones, zones, zones, links))
-        self._to_response = self._selection(RESPONSES, (links, zones, pairs_of(case)))
-        self._is_input = self._to_inputs.sum(1) > 0
-        self._is_response = self._to_response.sum(1) > 0
+        self._to_inputs = self._selection(built.inputs, len(self.base_inputs.vector))
+        self._to_response = self._selection(built.responses, statement.responses.size)
+        self._input_of = self._positions(self._to_inputs)
+        self.response_of = self._positions(self._to_response)
+        """By variable: its position among the lower level's responses, or −1."""
+        self._is_response = self.response_of >= 0
 
-        self.decisions = np.flatnonzero(~program.fixed & ~self._is_response)
+        acts = program.in_objective | (program.pattern.sum(0) > 0) | (self._input_of >= 0)
+        self.decisions = np.flatnonzero(~program.fixed & ~self._is_response & acts)
+        variables = [program.variables[k] for k in self.decisions]
+        self.names = [built.names.get(id(v)) or v.name for v in variables]
         self.lower, self.upper = program.lower[self.decisions], program.upper[self.decisions]
-        self.decision_inputs: sp.csr_array = self._to_inputs[self.decisions]
-        """Decisions × inputs."""
-        self.is_production = self.decision_inputs[:, : len(zones)].sum(1) > 0
+        self.input_of = self._input_of[self.decisions]
+        """By decision: its position among the lower level's inputs, or −1."""
+        self.decision_inputs = sp.csc_array(self._to_inputs[self.decisions].T)
+        """Inputs × decisions."""
+        self.is_production = self.is_input("production")
         self.scale = self._decision_scale()
 
         above, below = map(np.flatnonzero, np.isfinite([program.row_upper, program.row_lower]))
         self.rows = np.concatenate([above, below])
         self._sign = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
         self._bound = np.concatenate([program.row_upper[above], program.row_lower[below]])
-        self.size = self._sizes(self._initial)
-        self.link_of = self._indexed_by("link_limit", links)
-        self.zone_of = self._indexed_by("parking_limit", zones)
+        self.size = self.sizes(self._initial)
+        self.link_of = self._indexed_by("link_limit", self.case.network.links)
+        self.zone_of = self._indexed_by("parking_limit", self.case.zones.ids)
         self.physical = (self.link_of >= 0) | (self.zone_of >= 0)
+        self.floor = np.array(
+            [built.floors.get(id(program.constraints[k]), 0.0) for k in self.rows]
+        )
+        """By limit: the load that it is held at, or 0."""
         pattern = program.pattern[self.rows]
         self.on_response = pattern @ self._is_response.astype(float) > 0
         self.on_decisions = pattern[:, self.decisions].sum(1) > 0
         self.exempt = np.zeros(len(self.rows), dtype=bool)
 
-    def build(self) -> Any:
+    def build(self) -> UpperModel:
         """A fresh copy of the Pyomo model, with the exempt limits inactive."""
-        model = build_upper(self._formulation, self.case)
-        if self.amend:
-            self.amend(model)
+        built = UpperModel(self.statement, self._states, self.amendments)
         for limit in np.flatnonzero(self.exempt):
-            model.find_component(self.program.constraints[self.rows[limit]]).deactivate()
-        return model
+            built.model.find_component(self.program.constraints[self.rows[limit]]).deactivate()
+        return built
 
     @property
     def exempted(self) -> set[str]:
@@ -78,20 +91,36 @@ class UpperLevel:
         for limit in np.flatnonzero(self.physical).tolist() if names else ():
             self.exempt[limit] = self.describe(limit) in names
 
-    def decide(self, inputs: Inputs) -> Floats:
-        """The decisions nearest to those inputs."""
-        given = self.decision_inputs @ np.nan_to_num(inputs.vector, posinf=0)
-        start = np.where(self._is_input[self.decisions], given, self._initial[self.decisions])
-        return np.clip(start, self.lower, self.upper)
+    def is_input(self, name: str) -> Bools:
+        """By decision: whether it is an entry of that input of the lower level."""
+        span = self.base_inputs.layout.span(name)
+        return (self.input_of >= span.start) & (self.input_of < span.stop)
+
+    @property
+    def is_policy(self) -> Bools:
+        """By decision: whether it acts on travellers, and is no production."""
+        return (self.input_of >= 0) & ~self.is_production
+
+    def decide(self, inputs: Inputs | None = None, named: Mapping[str, float] = {}) -> Floats:
+        """The decisions nearest to values by name, else to those inputs, else to its own."""
+        own = self._initial[self.decisions]
+        if inputs is not None:
+            own = np.where(self.input_of >= 0, inputs.vector[self.input_of], own)
+        given = [named.get(name, value) for name, value in zip(self.names, own, strict=True)]
+        return np.clip(given, self.lower, self.upper)
+
+    def named(self, decision: Floats) -> dict[str, float]:
+        return dict(zip(self.names, decision.tolist(), strict=True))
 
     def inputs(self, decision: Floats) -> Inputs:
-        z = self._initial.copy()
-        z[self.decisions] = decision
-        return self.base_inputs.with_vector(self._to_inputs.T @ z)
+        z, vector = self._initial.copy(), self.base_inputs.vector.copy()
+        z[self.decisions], shared = decision, self._input_of >= 0
+        vector[self._input_of[shared]] = z[shared]
+        return self.base_inputs.with_vector(vector)
 
     def point(self, decision: Floats, equilibrium: Equilibrium) -> Floats:
         """The values of all the model's variables."""
-        z = np.where(self._is_response, self._to_response @ equilibrium.response, self._initial)
+        z = np.where(self._is_response, equilibrium.response[self.response_of], self._initial)
         z[self.decisions] = decision
         return z
 
@@ -99,14 +128,15 @@ class UpperLevel:
         """To be maximised."""
         return -float(self.program.objective(z)[0])
 
-    def worth(self, objective: float) -> float:
-        """The size against which a gain in the objective counts as small."""
-        gradient = self.program.gradient(self._initial)[self.decisions]
-        return max(
-            abs(objective),
-            1e-3 * np.nan_to_num(np.abs(gradient * self.scale), posinf=0).max(),
-            1e-12,
+    def worth(self, z: Floats) -> float:
+        """The size against which a gain in the objective counts as small. No constant is in it."""
+        slopes, free = np.abs(self.program.gradient(z)), ~self.program.fixed
+        sizes = (
+            abs(self.objective(z) - self.objective(self._empty(z))),
+            slopes[free] @ np.abs(z[free]),
+            1e-3 * (slopes[self.decisions] * self.scale).max(),
         )
+        return max([1e-12, *(size for size in sizes if np.isfinite(size))])
 
     def excess(self, z: Floats) -> Floats:
         """By limit; −inf for an exempt one."""
@@ -114,7 +144,11 @@ class UpperLevel:
 
     def utilization(self, z: Floats) -> Floats:
         """By limit, exempt or not, against its right side at this point."""
-        return 1 + self._overshoot(z) / self._sizes(z)
+        return 1 + self._overshoot(z) / self.sizes(z)
+
+    def is_held(self, z: Floats) -> Bools:
+        """By limit: whether today's load sets it, and not the size of its link or car park."""
+        return self.sizes(z) <= (1 + 1e-12) * self.floor
 
     def partials(self, z: Floats) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
         """Of every excess and, in the last row, the objective: by decisions, inputs, responses."""
@@ -135,53 +169,50 @@ class UpperLevel:
     @property
     def is_ceiling(self) -> Bools:
         """By limit: whether it holds with no traffic, unlike a rule that asks for a minimum."""
-        return self._overshoot(self._empty(self._initial)) <= 0
+        return ~(self._overshoot(self._empty(self._initial)) > 0)
 
     def _empty(self, z: Floats) -> Floats:
         empty = np.where(self._is_response, 0.0, z)
         empty[self.decisions[self.is_production]] = 0.0
         return empty
 
-    def _sizes(self, z: Floats) -> Floats:
+    def sizes(self, z: Floats) -> Floats:
         """A limit's room with no traffic; failing that, its change over typical values."""
         empty = self._empty(z)
         typical = np.where(self._is_response, self.flow_scale, 0.0)
         typical[self.decisions] = np.minimum(self.scale, self.flow_scale)
-        room = np.abs(self._overshoot(empty))
+        room = np.nan_to_num(np.abs(self._overshoot(empty)), posinf=0)
         slope = abs(self.program.jacobian(empty + typical)[self.rows]) * typical
-        change = np.nan_to_num(slope.max(1).toarray().ravel()) if len(room) else room
+        change = np.nan_to_num(slope.max(1).toarray().ravel(), posinf=0) if len(room) else room
         return np.where(room > 1e-9 * change, room, np.where(change > 0, change, 1.0))
 
     def _decision_scale(self) -> Floats:
         """How far each decision must move to matter."""
-        case, zones = self.case, len(self.case.zones.ids)
+        case, base = self.case, self.base_inputs
         logit_unit = case.demand.value_of_time / (case.demand.dispersion or 1.0)
-        by_input = np.concatenate(
-            [
-                np.full(zones, self.flow_scale),
-                logit_unit / np.where(case.zones.duration > 0, case.zones.duration, 1.0),
-                case.zones.spaces,
-                case.network.capacity,
-            ]
+        known = base.with_vector(np.full(len(base.vector), np.nan)).with_values(
+            production=self.flow_scale,
+            price=logit_unit / np.where(case.zones.duration > 0, case.zones.duration, 1.0),
+            spaces=base["spaces"],
+            capacity=base["capacity"],
         )
-        scale = self.decision_inputs @ by_input
-        if not np.isfinite(scale).all():
-            name = self.program.variables[self.decisions[np.argmax(scale)]].name
-            raise ModelError(f"{name} is unlimited, so it cannot be a decision. Give it a value.")
-        added = np.maximum(np.abs(self._initial[self.decisions]), 10 * self.flow_scale)
-        return np.where(self._is_input[self.decisions], scale, added)
+        first, width = np.abs(self._initial[self.decisions]), self.upper - self.lower
+        width[width == 0] = np.inf
+        below = np.where(np.isfinite(width), width, np.where(first > 0, first, logit_unit))
+        above = np.minimum(width, np.maximum(first, 10 * self.flow_scale))
+        scale = np.where(self.input_of >= 0, known.vector[self.input_of], above)
+        return np.where(np.isnan(scale), below, scale)
 
-    def _selection(self, names: tuple[str, ...], indices: tuple[Any, ...]) -> sp.csr_array:
-        """The model's variables × the entries of a vector that lists those components."""
-        variables, entries, offset = [], [], 0
-        for name, index in zip(names, indices, strict=True):
-            position = {label: k for k, label in enumerate(index)}
-            for label, variable in self.model.component(name).items():
-                variables.append(variable)
-                entries.append(offset + position[label])
-            offset += len(index)
-        ones = np.ones(len(entries)), (self.program.positions(variables), entries)
-        return sp.csr_array(ones, shape=(len(self.program.variables), offset))
+    def _selection(self, shared: list[tuple[Any, int]], size: int) -> sp.csr_array:
+        """The model's variables × the entries of a vector of the lower level."""
+        places = self.program.positions([v for v, _ in shared]), [k for _, k in shared]
+        return sp.csr_array((np.ones(len(shared)), places), (len(self.program.variables), size))
+
+    @staticmethod
+    def _positions(selection: sp.csr_array) -> Ints:
+        positions = np.full(selection.shape[0], -1)
+        positions[np.diff(selection.indptr) > 0] = selection.indices
+        return positions
 
     def _indexed_by(self, name: str, labels: tuple[Any, ...]) -> Ints:
         """By limit: the position of its link or zone if it belongs to that component, else −1."""

@@ -94,7 +94,7 @@ def _cost_spread(case: CaseData) -> float:
         return 0.0
     origins = choosers[:: -(-len(choosers) // _SAMPLED_ORIGINS)]
     with np.errstate(all="ignore"):
-        graph, exits = road_graph(network, network.free_flow_time + network.flat_cost)
+        graph, exits, _ = road_graph(network, network.free_flow_time + network.flat_cost)
         parking = zones.price * zones.duration / demand.value_of_time + zones.search_time
         costs = dijkstra(graph, indices=exits[zones.node[origins]])[:, zones.node] + parking
         choices = [

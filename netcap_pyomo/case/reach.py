@@ -12,8 +12,8 @@ from netcap_pyomo.errors import InputError
 from netcap_pyomo.tables.findings import counted, listing
 
 
-def road_graph(network: Network, cost: Floats | None = None) -> tuple[csr_array, Ints]:
-    """The graph of allowed moves, and the vertex that each node is left from.
+def road_graph(network: Network, cost: Floats | None = None) -> tuple[csr_array, Ints, Ints]:
+    """The graph of allowed moves, the vertex that each node is left from, and each edge's link.
 
     A node closed to through traffic is left from a second vertex, which no link enters.
     """
@@ -28,12 +28,12 @@ def road_graph(network: Network, cost: Floats | None = None) -> tuple[csr_array,
     pairs = (tail.astype(np.int64) * size + network.head)[order]
     cheapest = order[np.unique(pairs, return_index=True)[1]]
     edges = (tail[cheapest], network.head[cheapest])
-    return csr_array((cost[cheapest], edges), shape=(size, size)), exits
+    return csr_array((cost[cheapest], edges), shape=(size, size)), exits, cheapest
 
 
 def reachable(network: Network, zone_nodes: Ints) -> Bools:
     """By origin and destination zone: whether a path joins them."""
-    graph, exits = road_graph(network)
+    graph, exits, _ = road_graph(network)
     count, part = connected_components(graph, connection="strong")
     tail, head = graph.nonzero()
     between = csr_array((np.ones(len(tail)), (part[tail], part[head])), shape=(count, count))

@@ -10,7 +10,9 @@ CaseName = Annotated[
 ]
 Solver = Annotated[
     str | None,
-    Option(metavar="PROFILE", help="sab-ipopt (default), sab-evans, mpec-ipopt, ... or a file."),
+    Option(
+        metavar="PROFILE", help="auto (default), sab-ipopt, sab-evans, mpec-ipopt, ... or a file."
+    ),
 ]
 Model = Annotated[
     list[str] | None,

@@ -16,6 +16,7 @@ _MOST_ROWS = 12
 _LONGEST_CELL = 40
 _BOTTLENECKS = {
     "limit": ("What binds", ""),
+    "held": ("Held", ""),
     "shadow_price": ("Shadow price", ".4f"),
     "gain": ("Trips per unit added", ".4f"),
     "resolved_gain": ("By solving again", ".4f"),
@@ -81,7 +82,8 @@ def print_result(result: Result, folder: Path | None) -> None:
             reached = "no feasible point" if capacity is None else f"{capacity:,.2f}"
             console.print(Text(f"Restart of {name.replace('_', ' ')}: {reached}"))
     elif "bottlenecks" in tables and tables["bottlenecks"]["limit"]:
-        console.print(table(tables["bottlenecks"], _BOTTLENECKS, _MOST_ROWS))
+        shown = {k: v for k, v in tables["bottlenecks"].items() if k != "held" or any(v)}
+        console.print(table(shown, _BOTTLENECKS, _MOST_ROWS))
     elif "bottlenecks" in tables:
         console.print("No link or car park binds.")
     if result.command == "optimize" and not folder:

@@ -55,12 +55,19 @@ class PathSet:
         entries = np.ones(len(self.links)), self.links, self.link_start
         return sp.csc_array(entries, shape=(links, len(self)))
 
+    def usage(self, pairs: Ints, links: int) -> sp.csc_array:
+        """Links × those pairs: the share of each pair's trips that takes each link."""
+        split = sp.csc_array((self.share, np.arange(len(self)), self.pair_start))
+        return sp.csc_array(self.incidence(links) @ split[:, pairs])
+
     def sums(self, by_link: Floats) -> Floats:
         return np.add.reduceat(by_link[self.links], self.link_start[:-1])
 
     def least(self, by_path: Floats) -> Ints:
         """By pair: its path with the least value."""
-        return np.lexsort((by_path, self.pair))[self.pair_start[:-1]]
+        least = np.minimum.reduceat(by_path, self.pair_start[:-1])
+        candidates = np.where(by_path <= least[self.pair], np.arange(len(self)), len(self) - 1)
+        return np.minimum.reduceat(candidates, self.pair_start[:-1])
 
     def with_shares(self, weights: Floats) -> "PathSet":
         totals = np.add.reduceat(weights, self.pair_start[:-1])

@@ -1,32 +1,24 @@
 """True shortest paths between all O-D pairs, by SciPy's Dijkstra."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.case import Case
+from netcap_pyomo.case.reach import road_graph
 from netcap_pyomo.equilibrium.paths import PathSet, starts_of
 
 
 class ShortestPaths:
-    """Shortest-path trees from every origin at the given link costs.
-
-    Links that leave a node closed to through traffic leave a copy of it, where trips only start.
-    """
+    """Shortest-path trees from every origin at the given link costs."""
 
     def __init__(self, case: Case, cost: Floats) -> None:
         network, demand = case.network, case.demand
-        count = len(network.nodes)
-        self._size = size = 2 * count
-        outlet = np.arange(count) + count * ~network.through
-        tail = outlet[network.tail]
-        key = tail * size + network.head
-        order = np.lexsort((cost, key))
-        self._keys, first = np.unique(key[order], return_index=True)
-        self._cheapest = cheapest = order[first]
-        starts = starts_of(np.bincount(tail[cheapest], minlength=size)).astype(np.int32)
-        graph = sp.csr_array((cost[cheapest], network.head[cheapest], starts), shape=(size, size))
+        graph, outlet, cheapest = road_graph(network, cost)
+        self._size, self._cheapest = graph.shape[0], cheapest
+        self._keys = (
+            outlet[network.tail[cheapest]].astype(np.int64) * self._size + network.head[cheapest]
+        )
 
         origins, self._tree = np.unique(demand.origin, return_inverse=True)
         self._target = case.zones.node[demand.destination]

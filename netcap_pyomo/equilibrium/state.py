@@ -1,7 +1,7 @@
 """What goes into a lower-level solve, what comes out, and the protocol of the solvers."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,40 +9,10 @@ import scipy.sparse as sp
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.case import Case
 from netcap_pyomo.equilibrium.paths import PathSet
-
-
-@dataclass(frozen=True, eq=False)
-class Inputs:
-    """What the upper level sets: three arrays by zone, one by link, and μ on the fixed trips."""
-
-    production: Floats
-    price: Floats
-    spaces: Floats
-    capacity: Floats
-    multiplier: float = 1.0
-
-    @classmethod
-    def of(cls, case: Case, production: Floats | None = None) -> "Inputs":
-        zones = case.zones
-        if production is None:
-            production = np.zeros(len(zones.ids))
-        return cls(production, zones.price, zones.spaces, case.network.capacity)
-
-    @property
-    def vector(self) -> Floats:
-        """Production, price, spaces and capacity end to end: the columns of a Jacobian."""
-        return np.concatenate([self.production, self.price, self.spaces, self.capacity])
-
-    def with_vector(self, vector: Floats) -> "Inputs":
-        production, price, spaces, capacity = np.split(
-            vector, len(self.production) * np.arange(1, 4)
-        )
-        return replace(self, production=production, price=price, spaces=spaces, capacity=capacity)
-
-
-def input_offsets(zones: int) -> dict[str, int]:
-    """Where each part of `Inputs.vector` starts."""
-    return {name: k * zones for k, name in enumerate(("production", "price", "spaces", "capacity"))}
+from netcap_pyomo.errors import ModelError, SolverError
+from netcap_pyomo.formulation.layout import Inputs
+from netcap_pyomo.formulation.statement import Statement
+from netcap_pyomo.profiles import Profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,34 +27,36 @@ class Equilibrium:
     parking_cost: Floats
     fixed_trips: Floats
     shares: Floats
-    """By pair: the share of its origin's production, also where that is zero."""
+    """By choice: the share of its origin's production, also where that is zero."""
     trips: Floats
+    added: Floats
+    """The variables that model files added: the alternatives first."""
     pair_cost: Floats
     relative_gap: float
     logit_residual: float
-    objective: float
-    private: Any = None
-    """Whatever else its solver needs for a warm start."""
+    duals: Floats = field(default_factory=lambda: np.empty(0))
+    """Of the constraints that model files added."""
+
+    @property
+    def load(self) -> Floats:
+        return np.concatenate([self.flow, self.arrivals])
 
     @property
     def response(self) -> Floats:
-        """Flows, arrivals and variable trips end to end: the rows of a Jacobian."""
-        return np.concatenate([self.flow, self.arrivals, self.trips])
+        """In the layout of `Statement.responses`."""
+        return np.concatenate([self.flow, self.arrivals, self.trips, self.added, self.pair_cost])
 
     @property
     def total_trips(self) -> float:
-        return float(self.fixed_trips.sum() + self.inputs.production.sum())
+        """Of persons, whether they go by car or take an alternative."""
+        return float(self.fixed_trips.sum() + self.inputs["production"].sum())
 
 
 class Sensitivity(Protocol):
     """The Jacobian of `Equilibrium.response` by `Inputs.vector`, as an operator."""
 
-    def forward(self, changes: Floats) -> Floats:
-        """Jacobian · changes, for a matrix with one direction in each column."""
-        ...
-
-    def gradients(self, weights: sp.csr_array) -> Floats:
-        """weights · Jacobian, for a sparse matrix with one function in each row."""
+    def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
+        """weights · Jacobian · changes. It may be off by the share `error`, if that saves time."""
         ...
 
 
@@ -92,6 +64,8 @@ class LowerLevel(Protocol):
     """All that the upper level knows of a lower-level solver."""
 
     name: str
+    statement: Statement
+    profile: Profile
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
@@ -101,9 +75,55 @@ class LowerLevel(Protocol):
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity: ...
 
-    def search_time(self, equilibrium: Equilibrium) -> Floats:
-        """By zone, for the results; also runs the checks that only a reported point needs."""
-        ...
+
+class UndefinedError(ModelError, SolverError):
+    """The model has no equilibrium at these inputs. To a search that is a rejected step."""
+
+    @classmethod
+    def past_edge(cls, what: str) -> "UndefinedError":
+        return cls(
+            f"{what} is undefined at these trips; a cost with a pole, such as s0 / (1 − φ · use), "
+            "has been pushed past it. Lower the demand or the productions, or soften the cost."
+        )
+
+    @classmethod
+    def not_convex(cls, variable: str) -> "UndefinedError":
+        return cls(
+            f"The lower level is not convex in {variable}, so its equilibrium need not be unique. "
+            "Costs must not fall with use, and added terms and constraints must be convex."
+        )
+
+    @classmethod
+    def negative(cls, case: Case, cost: Floats) -> "UndefinedError":
+        return cls(
+            f"The cost of {case.network.describe(int(np.nanargmin(cost)))} is negative "
+            f"({np.nanmin(cost):.4g}), so shortest paths cannot price it. Keep link costs ≥ 0."
+        )
+
+
+def lacks_entropy(variable: str) -> ModelError:
+    return ModelError(
+        f"The objective has no term like q ln q for {variable}. Destination choice must stay a "
+        "logit, so that every destination and alternative keeps a positive share."
+    )
+
+
+def require_open(statement: Statement, inputs: Inputs) -> None:
+    stranded = (inputs["production"] > 0) & ~statement.structure.can_produce
+    if stranded.any():
+        raise UndefinedError(
+            f"Zone {statement.case.origins[np.argmax(stranded)]} produces trips, but the model "
+            "closes all its destinations. Set its production to 0."
+        )
+
+
+def describe_load(case: Case, load: int) -> str:
+    links = len(case.network.links)
+    return (
+        case.network.describe(load)
+        if load < links
+        else f"parking at zone {case.zones.ids[load - links]}"
+    )
 
 
 def logit_tolerance(gap: float) -> float:
@@ -117,12 +137,3 @@ def path_tolerance(gap: float) -> float:
     The gap weights each path by its flow, so near a kink it is the square of the error in flows.
     """
     return 1e3 * gap
-
-
-def flow_scale(case: Case) -> float:
-    """A typical number of trips, so that no tolerance depends on the unit of flow."""
-    capacity = case.network.capacity
-    typical = case.demand.trips.sum() / len(np.unique(case.demand.origin))
-    if typical > 0:
-        return float(typical)
-    return float(np.median(capacity[np.isfinite(capacity)])) if np.isfinite(capacity).any() else 1.0

@@ -1,4 +1,4 @@
-"""Model files: loading them, and building the Pyomo models that they describe."""
+"""Model files, the contract between the two levels, and the costs that they state."""
 
 from netcap_pyomo.formulation.files import Formulation, ModelSource, load_formulation
 from netcap_pyomo.formulation.records import Route, Tangent

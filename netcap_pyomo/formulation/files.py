@@ -2,7 +2,6 @@
 
 import ast
 import hashlib
-import io
 import sys
 import tokenize
 import traceback
@@ -17,18 +16,22 @@ from typing import Any
 
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import InputError, ModelError, did_you_mean
+from netcap_pyomo.formulation.sources import source_of
 from netcap_pyomo.resources import MODELS, VARIANTS
 
 REPLACEMENTS = ("lower_level", "upper_level", "linear_program", "single_level")
 AMENDMENTS = ("amend_lower", "amend_upper")
 _HOOKS = REPLACEMENTS + AMENDMENTS
+_NO_BRANCHES = (
+    "Python's if, max and min cannot look at a variable. In a cost, write max(0, y) as "
+    "(y + abs(y)) / 2, or use pyo.Expr_if(y >= 0, y, 0). Elsewhere, write the smooth "
+    "(y + sqrt(y**2 + 1e-4)) / 2, or the epigraph: a new variable z with z >= y and z >= 0."
+)
 _STOCK = ("ctdta.py", "capacity_lp.py", "mpec.py")
 
-STOCK_LOWER_LEVEL = "49d1c1da08debac0"
-"""The fingerprint of the models/ctdta.py whose equations the Evans solver implements."""
-
-ModelSource = str | Path | Sequence[str | Path] | None
-"""Model files, or names of bundled variants, in the order in which they apply."""
+Model = str | Path | ModuleType | Callable[..., Any]
+ModelSource = Model | Sequence[Model] | None
+"""Files, names of bundled variants, modules or functions, in the order in which they apply."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class ModelFile:
 
     path: Path
     source: str
+    functions: tuple[tuple[str, Callable[..., Any]], ...] = ()
+    """For a model given in Python: its own functions, which run in place of the text."""
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
@@ -46,9 +51,23 @@ class ModelFile:
         except (OSError, SyntaxError, UnicodeError) as error:
             raise ModelError(f"{path}: cannot be read ({error}). Save it as UTF-8.") from None
 
+    @classmethod
+    def of(cls, given: ModuleType | Callable[..., Any]) -> "ModelFile":
+        name = getattr(given, "__name__", repr(given))
+        named = vars(given) if isinstance(given, ModuleType) else {name: given}
+        functions = {hook: named[hook] for hook in _HOOKS if callable(named.get(hook))}
+        if not functions:
+            raise ModelError(
+                f"{name} would change nothing.{did_you_mean(name, _HOOKS)} A model is a function "
+                f"named as one of these, or a module that has one: {', '.join(_HOOKS)}."
+            )
+        return cls(Path(f"{name}.py"), source_of(functions), tuple(functions.items()))
+
     @cached_property
     def hooks(self) -> set[str]:
         """The contract's functions that the file defines, found without running it."""
+        if self.functions:
+            return set(dict(self.functions))
         with self._blamed():
             top = ast.parse(self.source, str(self.path))
         names = {node.name: node.lineno for node in top.body if isinstance(node, ast.FunctionDef)}
@@ -76,19 +95,17 @@ class ModelFile:
         return hooks
 
     @cached_property
-    def fingerprint(self) -> str:
-        """A hash of the code that ignores comments, docstrings, layout and line ends."""
-        skipped = (tokenize.COMMENT, tokenize.NL, tokenize.NEWLINE)
-        words = [
-            tokenize.tok_name[token.type] if token.string.isspace() else token.string
-            for token in tokenize.generate_tokens(io.StringIO(self.source).readline)
-            if token.type not in skipped and not token.string.startswith('"""')
-        ]
-        return hashlib.sha256(" ".join(words).strip().encode()).hexdigest()[:16]
+    def code(self) -> str:
+        """Its text without comments, docstrings and layout."""
+        tree = ast.parse(self.source)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Module | ast.FunctionDef) and ast.get_docstring(node):
+                del node.body[0]
+        return ast.dump(tree)
 
     def call(self, hook: str, *arguments: Any) -> Any:
         with self._blamed(), redirect_stdout(sys.stderr):
-            return getattr(_run(self), hook)(*arguments)
+            return (dict(self.functions) or vars(_run(self)))[hook](*arguments)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -103,9 +120,17 @@ class ModelFile:
             if lines and lines[-1]:
                 where += f", line {lines[-1]}"
                 code = "".join(self.source.splitlines()[lines[-1] - 1 : lines[-1]]).strip()
+            own = {f.__code__.co_filename for _, f in self.functions if hasattr(f, "__code__")}
+            if inside := [frame for frame in frames if frame.filename in own]:
+                where, code = (
+                    f"{inside[-1].filename}, line {inside[-1].lineno}",
+                    inside[-1].line or "",
+                )
             if isinstance(error, InputError):
                 raise ModelError(f"{where}: {error}") from error
             kind = f"{type(error).__name__}: "
+            if "Cannot convert non-constant Pyomo" in str(error):
+                code += f"\n{_NO_BRANCHES}"
             raise ModelError(
                 f"{where}: {kind}{error}\n    {code}\n"
                 "Correct the model file; docs/editing-models.md has the contract."
@@ -138,16 +163,15 @@ class Formulation:
         winners = {self.defining(hook)[-1] for hook in REPLACEMENTS}
         return [file for file in self.edits if file in winners or file.hooks & set(AMENDMENTS)]
 
-    @property
-    def lower_edits(self) -> list[ModelFile]:
-        """The files that make the lower level differ from the released one, in place or not."""
-        file = self.defining("lower_level")[-1]
-        return [file] * (file.fingerprint != STOCK_LOWER_LEVEL) + self.defining("amend_lower")
-
     def edited(self, hook: str) -> list[ModelFile]:
         """The user's files that define it, other than untouched copies of stock files."""
-        copies = {file.fingerprint for file in self.stock}
-        return [f for f in self.edits if hook in f.hooks and f.fingerprint not in copies]
+        files = [file for file in self.edits if hook in file.hooks]
+        return [file for file in files if all(file.code != stock.code for stock in self.stock)]
+
+    def replaced(self, hook: str) -> ModelFile | None:
+        """The stock file that defines it, if a different one takes its place."""
+        files = self.defining(hook)
+        return files[0] if files[-1] in self.edited(hook) else None
 
     def defining(self, hook: str) -> list[ModelFile]:
         return [file for file in self.files if hook in file.hooks]
@@ -159,43 +183,33 @@ class Formulation:
 
     def amend(self, hook: str, model: Any, case: Case) -> None:
         for file in self.defining(hook):
-            before = dict(vars(model))
             returned = file.call(hook, model, case)
-            _refuse_ineffective(file, before, vars(model))
             if returned is not None and returned is not model:
                 raise ModelError(
                     f"{file.path}: what {hook} returns would be ignored. Change `m` in place."
                 )
 
 
-def _refuse_ineffective(file: ModelFile, before: dict[str, Any], after: dict[str, Any]) -> None:
-    """The equations hold the old components, so they would see neither a new one nor a typo."""
-    kinds = {name: getattr(getattr(c, "ctype", None), "__name__", "") for name, c in before.items()}
-    for name, kind in kinds.items():
-        if kind in ("Set", "Param", "Var", "Expression") and after.get(name) is not before[name]:
-            raise ModelError(
-                f"{file.path} replaces or deletes m.{name}, but the equations would still use the "
-                f"old one. Set its entries instead, as in m.{name}[k] = ..."
-            )
-    for name in after.keys() - before.keys():
-        near = get_close_matches(name, [known for known in kinds if kinds[known]], 1, 0.85)
-        if near and isinstance(after[name], int | float):
-            raise ModelError(f"{file.path}: nothing uses m.{name}. Did you mean m.{near[0]}?")
-
-
 def load_formulation(case: Case, model: ModelSource = None) -> Formulation:
     """The stock files, then those that the case names, then `model`."""
-    given = [model] if isinstance(model, str | Path) else list(model or ())
+    is_one = isinstance(model, str | Path | ModuleType) or callable(model)
+    given: list[Any] = [model] if is_one else list(model or ())  # type: ignore[arg-type]
     stock = tuple(ModelFile.read(MODELS / name) for name in _STOCK)
     edits: dict[ModelFile, None] = {}
     for names in (case.model_files, given):
-        files = dict.fromkeys(ModelFile.read(_locate(Path(name))) for name in names)
+        files = dict.fromkeys(map(_model_file, names))
         for hook in REPLACEMENTS:
             rivals = [str(file.path) for file in files if hook in file.hooks]
             if len(rivals) > 1:
                 raise ModelError(f"{' and '.join(rivals)} both replace {hook}. Keep one of them.")
         edits |= files
     return Formulation(stock, tuple(edits))
+
+
+def _model_file(given: Model) -> ModelFile:
+    if isinstance(given, ModuleType) or callable(given):
+        return ModelFile.of(given)
+    return ModelFile.read(_locate(Path(given)))
 
 
 def _locate(name: Path) -> Path:

@@ -1,19 +1,21 @@
 """The lower level's Lagrangian, differentiated symbolically for the single-level form."""
 
-from math import log
+from collections import defaultdict
+from math import isclose, log
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import replace_expressions
 from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
-from pyomo.core.expr.visitor import identify_variables
 
-from netcap_pyomo.errors import ModelError
-from netcap_pyomo.formulation.build import BALANCES, RESPONSES
-from netcap_pyomo.nlp.integrals import additive_terms
-from netcap_pyomo.nlp.program import variables_in
+from netcap_pyomo.case import Label
+from netcap_pyomo.formulation.evaluation import number
+from netcap_pyomo.formulation.lower import LowerModel
+from netcap_pyomo.nlp.terms import additive_terms, variables_in
+
+TRACE = 1e-100
+"""Stands for the trips of a closed choice, whose logarithm must exist."""
 
 
 class AddedLimit(NamedTuple):
@@ -25,86 +27,131 @@ class AddedLimit(NamedTuple):
     is_equation: bool
 
 
+class Alternative(NamedTuple):
+    origin: Label
+    trips: Any
+
+
 class Lagrangian:
     """Made while productions, prices and the like are still fixed, so they count as data."""
 
-    def __init__(self, lower: Any, flow_unit: float, time_unit: float) -> None:
+    def __init__(self, lower: LowerModel, flow_unit: float, time_unit: float) -> None:
         self.flow_unit, self.time_unit = flow_unit, time_unit
-        self._lower = lower
-        self.added_limits = [
-            limit
-            for constraint in lower.component_data_objects(pyo.Constraint, active=True)
-            if constraint.parent_component().name not in BALANCES
-            for limit in _sides(constraint)
+        self._lower, case = lower, lower.case
+        self.added_limits = [limit for row in lower.side_rows for limit in _sides(row)]
+        self.added_variables = lower.extras
+        opened = [k for k, is_open in enumerate(lower.is_open) if is_open]
+        self.open_pairs = [case.pairs[k] for k in opened if k < len(case.pairs)]
+        self.alternatives = [
+            Alternative(case.origins[lower.origin_of[k]], lower.choices[k])
+            for k in opened[len(self.open_pairs) :]
         ]
-        (objective,) = lower.component_data_objects(pyo.Objective, active=True)
-        self._terms = [(f, term, variables_in(term)) for f, term in additive_terms(objective.expr)]
-        self._limit_variables = [variables_in(limit.excess) for limit in self.added_limits]
-        own = {id(lower.component(name)) for name in RESPONSES}
-        used = [*(found for _, _, found in self._terms), *self._limit_variables]
-        self.added_variables = list(
-            {
-                id(v): v for found in used for v in found if id(v.parent_component()) not in own
-            }.values()
-        )
+        self._origin = {id(lower.choices[k]): int(lower.origin_of[k]) for k in opened}
+        for closed in (q for q in lower.choices if id(q) not in self._origin):
+            closed.fix(TRACE)
 
-    def gradient(self, duals: Any, log_share: Any) -> ComponentMap:
-        """By variable. Terms like q ln q are written in `log_share`, which drops a constant."""
+        self._parts: list[tuple[Any, Any]] = []
+        for factor, term in additive_terms(lower.objective.expr, lower.integrands):
+            if id(term) in lower.integrands:
+                cost, variable = lower.integrands[id(term)]
+                self._parts.append((variable, factor * cost))
+            else:
+                self._parts += [(v, factor * slope) for v, slope in _slopes(term)]
+        self._limit_slopes = [_slopes(limit.excess) for limit in self.added_limits]
+
+    def gradient(self, duals: Any, log_share: Any, log_alternative: Any = ()) -> ComponentMap:
+        """By variable. Terms like q ln q are written in the logarithms of shares.
+
+        Where that leaves the same multiple of ln o in all of an origin's slopes, it is dropped.
+        """
         lower = self._lower
-        responses = [v for name in RESPONSES for v in lower.component(name).values()]
-        slope = ComponentMap((v, 0) for v in (*responses, *self.added_variables))
-        in_shares = ComponentMap((q, 0) for q in lower.trips.values())
-        for factor, term, variables in self._terms:
-            partials = reverse_sd(term) if variables else {}
-            for variable in variables:
-                part = factor * partials[variable]
-                if variable in in_shares and self._is_logarithmic(part):
-                    in_shares[variable] += part
-                else:
-                    slope[variable] += part
-        for k, limit in enumerate(self.added_limits):
-            partials = reverse_sd(limit.excess)
-            for variable in self._limit_variables[k]:
-                slope[variable] += duals[k] * partials[variable]
+        logs = {id(lower.model.trips[pair]): log_share[pair] for pair in self.open_pairs}
+        logs |= {
+            id(a.trips): log_alternative[k]
+            for k, a in enumerate(self.alternatives)
+            if k in log_alternative
+        }
+        slope = ComponentMap((v, 0) for v in lower.responses)
+        steep = ComponentMap((q, 0) for q in lower.choices if id(q) in logs)
+        shared = ComponentMap(steep.items())
+        for variable, part in self._parts:
+            if variable not in steep or not self._is_logarithmic(part):
+                slope[variable] += part
+            elif self._origins_in(part) == {self._origin[id(variable)]}:
+                steep[variable] += part
+            else:
+                shared[variable] += part
+        for k, slopes in enumerate(self._limit_slopes):
+            for variable, part in slopes:
+                slope[variable] += duals[k] * part
 
-        for origin in lower.origins:
-            trips = [lower.trips[origin, j] for j in lower.destinations_of[origin]]
-            drift = [self._at(in_shares[q], 1e-3) - self._at(in_shares[q], 1.0) for q in trips]
-            if np.ptp(drift) > 1e-9 * np.abs(drift).max():
-                raise ModelError(
-                    f"The entropy terms of {trips[0].name} and its origin's other trips scale "
-                    "differently with the production, so the MPEC cannot write them in shares. "
-                    "Use one dispersion for each origin, or solve with SAB alone."
-                )
-        for pair, q in lower.trips.items():
-            slope[q] += self._in_log_shares(in_shares[q], q, log_share, log_share[pair])
+        by_origin = defaultdict(list)
+        for q in steep:
+            by_origin[self._origin[id(q)]].append(q)
+        for trips in by_origin.values():
+            drifts = [self._drift(steep[q], spread) for q in trips for spread in (0.0, 0.7)]
+            in_shares = all(isclose(d, drifts[0], rel_tol=1e-9, abs_tol=1e-12) for d in drifts)
+            for q in trips:
+                slope[q] += self._written(steep[q], logs, in_shares)
+                slope[q] += self._written(shared[q], logs, in_shares=False)
         return slope
 
+    def _origins_in(self, part: Any) -> set[int]:
+        return {self._origin[id(v)] for v in variables_in(part) if id(v) in self._origin}
+
     def _is_logarithmic(self, part: Any) -> bool:
-        """Whether it keeps falling as trips go to zero."""
-        if not any(v.parent_component() is self._lower.trips for v in identify_variables(part)):
+        """Whether it keeps changing as trips go to zero, with their productions or without."""
+        if not self._origins_in(part):
             return False
-        nearer, further = self._at(part, 1e-60), self._at(part, 1e-30)
-        return abs(nearer - further) > 1e-12 * self.time_unit
+        return any(
+            not abs(self._at(part, 1e-60, kept) - self._at(part, 1e-30, kept))
+            <= 1e-12 * self.time_unit
+            for kept in (None, 1.0)
+        )
 
-    def _in_log_shares(self, part: Any, q: Any, log_shares: Any, own: Any) -> Any:
-        variables = list(identify_variables(part))
-        if len(variables) == 1:
-            at_one = self._at(part, 1.0)
-            rate = (at_one - self._at(part, 1e-6)) / -log(1e-6)
-            if abs(self._at(part, 1e3) - at_one - rate * log(1e3)) <= 1e-11 * abs(rate):
-                return rate * own + at_one
-        trips = [v for v in variables if v.parent_component() is q.parent_component()]
-        return replace_expressions(part, {id(v): pyo.exp(log_shares[v.index()]) for v in trips})
+    def _drift(self, part: Any, spread: float) -> float:
+        """Its change for each unit of ln o, with shares held; NaN unless that is a constant."""
+        few, some, many = (self._at(part, trips, spread=spread) for trips in (1e-6, 1.0, 1e6))
+        return (
+            (many - some) / log(1e6)
+            if isclose(many - some, some - few, rel_tol=1e-9, abs_tol=1e-11)
+            else float("nan")
+        )
 
-    def _at(self, part: Any, trips: float) -> float:
-        """Its value with all trips at one value."""
-        for variable in identify_variables(part):
-            if variable.parent_component() is self._lower.trips:
-                variable.set_value(trips, skip_validation=True)
+    def _written(self, part: Any, logs: dict[int, Any], in_shares: bool) -> Any:
+        """With q = o · exp(ℓ), and with o = 1 if `in_shares`."""
+        variables = variables_in(part, fixed=True)
+        trips = [q for q in variables if id(q) in logs]
+        if (
+            in_shares and len(variables) == len(trips) == 1
+        ):  # a ln q + b, since its drift is constant
+            return self._drift(part, 0.0) * logs[id(trips[0])] + self._at(part, 1.0)
+        swaps: dict[int, Any] = {}
+        for q in trips:
+            production = self._lower.inputs[self._origin[id(q)]]
+            swaps[id(q)] = pyo.exp(logs[id(q)]) * (1 if in_shares else production)
+            if in_shares:
+                swaps[id(production)] = 1.0
+        return replace_expressions(part, swaps) if swaps else part
+
+    def _at(
+        self, part: Any, trips: float, production: float | None = None, spread: float = 0.0
+    ) -> float:
+        """Its value with all trips at about one value, and productions at that or another."""
+        for k, variable in enumerate(variables_in(part, fixed=True)):
+            if id(variable) in self._origin:
+                variable.set_value(trips * (1 + spread * (k + 1)), skip_validation=True)
+            elif variable.parent_component() is self._lower.model.production:
+                variable.set_value(production or trips, skip_validation=True)
             elif variable.value is None:
                 variable.set_value(1.0, skip_validation=True)
-        return float(pyo.value(part))
+        return number(part)
+
+
+def _slopes(expression: Any) -> list[tuple[Any, Any]]:
+    variables = variables_in(expression)
+    partials = reverse_sd(expression) if variables else {}
+    return [(variable, partials[variable]) for variable in variables]
 
 
 def _sides(constraint: Any) -> list[AddedLimit]:

@@ -1,20 +1,24 @@
 """Definite integrals of Pyomo expressions, so that a model states a cost and never its integral."""
 
-from collections.abc import Iterator
-from typing import Any
+from math import inf, isclose
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as pe
-from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.repn import generate_standard_repn
 
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.nlp.program import variables_in
+from netcap_pyomo.nlp.pieces import at, conditions, resolved, switches
+from netcap_pyomo.nlp.terms import additive_terms, is_constant, variables_in
+from netcap_pyomo.nlp.translate import SMOOTH_FORMS
 
 _POINTS = 32
-_QUADRATURE_TOLERANCE = 1e-8
+
+
+class Integrand(NamedTuple):
+    cost: Any
+    variable: Any
 
 
 def integral(cost: Any, variable: Any) -> Any:
@@ -28,81 +32,87 @@ def integral(cost: Any, variable: Any) -> Any:
     return component
 
 
-def derive_integrals(model: Any) -> None:
-    """Fill in every `integral` of the model."""
-    model.quadratures = []
+def integrands(model: Any) -> dict[int, Integrand]:
+    """By the id of each entry of an `integral` that is yet to be derived."""
+    found = {}
     for component in model.component_objects(pyo.Expression):
-        if not hasattr(component, "integrates"):
-            continue
-        costs, variables = map(model.find_component, component.integrates)
-        for index, entry in component.items():
-            if not (_is_constant(entry.expr) and np.isnan(pyo.value(entry.expr))):
+        if hasattr(component, "integrates"):
+            costs, variables = map(model.find_component, component.integrates)
+            for index, entry in component.items():
+                if is_constant(entry.expr) and np.isnan(pyo.value(entry.expr)):
+                    found[id(entry)] = Integrand(costs[index], variables[index])
+    return found
+
+
+def derive_integrals(model: Any) -> dict[int, Integrand]:
+    """Fill in every `integral` of the model, and return their `integrands`."""
+    found = integrands(model)
+    for component in model.component_objects(pyo.Expression):
+        for entry in component.values() if hasattr(component, "integrates") else ():
+            if id(entry) not in found:
                 continue
-            cost, variable = costs[index], variables[index]
-            if others := [v.name for v in variables_in(cost) if v is not variable]:
+            cost, x = found[id(entry)]
+            if others := [v.name for v in variables_in(cost) if v is not x]:
                 raise ModelError(
-                    f"{cost.name} depends on {others[0]} as well as on {variable.name}, so it has "
+                    f"{cost.name} depends on {others[0]} as well as on {x.name}, so it has "
                     "no integral. Write the interaction as a convex term of the objective."
                 )
-            entry.set_value(_integrate(cost, variable, cost))
+            entry.set_value(_by_pieces(cost, x, 0, inf, cost))
+    return found
 
 
-def check_quadratures(model: Any) -> None:
-    """At the model's present values, the slope of each numerical integral must be its cost."""
-    for cost, variable, term, approximation in model.quadratures:
-        if variable.value > 0:
-            error = abs(differentiate(approximation, wrt=variable) - pyo.value(term))
-            if not error <= _QUADRATURE_TOLERANCE * abs(pyo.value(cost)):
-                raise ModelError(
-                    f"{cost.name} has no closed-form integral that is known here, and bends too "
-                    f"sharply for quadrature (its cost would be off by {error:.2g}). Set its "
-                    "entry of the integral yourself; see docs/editing-models.md."
-                )
+def _by_pieces(node: Any, x: Any, low: Any, high: float, cost: Any) -> Any:
+    """The integral from `low`, which is valid up to `high`."""
+    start = pyo.value(low)
+    switch = next((one for one in switches(node) if not is_constant(one)), None)
+    if switch is None:
+        if not start:
+            return _integrate(node, x)
+        return at(_integrate(at(node, x, low + x), x), x, x - low)
+    for condition in conditions(switch):
+        line = _polynomial(condition, 1)
+        if line is None:
+            raise ModelError(
+                f"{cost.name} changes piece where {condition} is 0, which is not a fixed value of "
+                f"{x.name}. Write the condition as {x.name} <= a number. {SMOOTH_FORMS}"
+            )
+        if not pyo.value(line[1]):
+            continue
+        joint = -line[0] / line[1]
+        there = pyo.value(joint)
+        if start * (1 + 1e-12) < there < high * (1 - 1e-12):
+            _require_continuous(cost, x, there)
+            below = _by_pieces(node, x, low, there, cost)
+            above = at(below, x, joint) + _by_pieces(node, x, joint, high, cost)
+            return pyo.Expr_if(x <= joint, below, above)
+    inside = (start + min(high, 2 * start + 1)) / 2
+    return _by_pieces(resolved(node, switch, x, inside), x, low, high, cost)
 
 
-def additive_terms(node: Any, factor: Any = 1) -> Iterator[tuple[Any, Any]]:
-    """An expression as a sum of factor · term, where no factor holds a free variable."""
-    if type(node) in native_numeric_types or not node.is_expression_type():
-        yield factor, node
-    elif node.is_named_expression_type():
-        yield from additive_terms(node.expr, factor)
-    elif isinstance(node, pe.SumExpression):
-        for term in node.args:
-            yield from additive_terms(term, factor)
-    elif isinstance(node, pe.NegationExpression):
-        yield from additive_terms(node.arg(0), -factor)
-    elif isinstance(node, pe.ProductExpression) and _is_constant(node.arg(0)):
-        yield from additive_terms(node.arg(1), factor * node.arg(0))
-    elif isinstance(node, pe.ProductExpression) and _is_constant(node.arg(1)):
-        yield from additive_terms(node.arg(0), factor * node.arg(1))
-    elif isinstance(node, pe.DivisionExpression) and _is_constant(node.arg(1)):
-        yield from additive_terms(node.arg(0), factor / node.arg(1))
-    else:
-        yield factor, node
+def _require_continuous(cost: Any, x: Any, there: float) -> None:
+    before, after = (pyo.value(at(cost, x, there * (1 + side))) for side in (-1e-13, 1e-13))
+    if not isclose(before, after, rel_tol=1e-6, abs_tol=1e-9):
+        raise ModelError(
+            f"{cost.name} jumps from {before:.6g} to {after:.6g} where {x.name} is {there:.6g}, so "
+            "there may be no equilibrium. Join the pieces, or write a smooth step, such as "
+            f"{after - before:.6g} / (1 + exp(({there:.6g} - {x.name}) / width))."
+        )
 
 
-def _is_constant(node: Any) -> bool:
-    if type(node) in native_numeric_types:
-        return True
-    if node.is_variable_type():
-        return bool(node.fixed)
-    return not node.is_potentially_variable() or all(map(_is_constant, node.args))
-
-
-def _integrate(node: Any, x: Any, cost: Any) -> Any:
+def _integrate(node: Any, x: Any) -> Any:
     total = 0
     for factor, term in additive_terms(node):
         exact = _closed_form(term, x)
-        total += factor * (_quadrature(term, x, cost) if exact is None else exact)
+        total += factor * (_quadrature(term, x) if exact is None else exact)
     return total
 
 
 def _closed_form(term: Any, x: Any) -> Any:
-    if _is_constant(term):
+    if is_constant(term):
         return term * x
     if term is x:
         return x**2 / 2
-    if isinstance(term, pe.PowExpression) and _is_constant(term.arg(1)):
+    if isinstance(term, pe.PowExpression) and is_constant(term.arg(1)):
         return _power(term.arg(0), term.arg(1), x)
     if isinstance(term, pe.DivisionExpression):
         top, bottom = _polynomial(term.arg(0), 1), _polynomial(term.arg(1), 1)
@@ -126,7 +136,8 @@ def _power(base: Any, exponent: Any, x: Any) -> Any:
             return c**exponent * x
         if pyo.value(exponent) == -1:
             return pyo.log(base / c) / b
-        at_zero = c ** (exponent + 1)
+        # A piece that starts from nothing can have a c just below 0, by rounding.
+        at_zero = 0 if -1e-12 < pyo.value(c) <= 1e-12 else c ** (exponent + 1)
         return (base ** (exponent + 1) - at_zero) / (b * (exponent + 1))
     if pyo.value(exponent) == 0.5 and (parabola := _polynomial(base, 2)):
         c, b, a = parabola
@@ -161,12 +172,10 @@ def _can_vanish(coefficient: Any) -> bool:
     return False
 
 
-def _quadrature(term: Any, x: Any, cost: Any) -> Any:
+def _quadrature(term: Any, x: Any) -> Any:
     """Gauss–Legendre in s, with the argument x s², which smooths fractional powers at 0."""
     nodes, weights = np.polynomial.legendre.leggauss(_POINTS)
-    approximation = x * sum(
-        weight * s * pe.replace_expressions(term, {id(x): s * s * x})
+    return x * sum(
+        weight * s * at(term, x, s * s * x)
         for s, weight in zip(((nodes + 1) / 2).tolist(), weights.tolist(), strict=True)
     )
-    x.model().quadratures.append((cost, x, term, approximation))
-    return approximation

@@ -1,15 +1,74 @@
 """Linear Pyomo models to HiGHS, or to any other solver that Pyomo knows by name."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import pyomo.environ as pyo
+import scipy.sparse as sp
 from pyomo.common.log import LoggingIntercept
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
+from netcap_pyomo.arrays import Floats
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.nlp.problem import Options
+
+
+class Matrices(NamedTuple):
+    """min costᵀx subject to row_lower ≤ matrix · x ≤ row_upper and lower ≤ x ≤ upper."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    matrix: sp.csc_array
+    row_lower: Floats
+    row_upper: Floats
+
+
+def compiled(model: Any) -> tuple[Matrices, list[Any], list[Any]]:
+    """The model as Pyomo compiles it, with each column's variable and each row's constraint."""
+    form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
+    side = np.array([row.bound_type for row in form.rows])
+    bounds = np.array([variable.bounds for variable in form.columns], dtype=float).reshape(-1, 2)
+    matrices = Matrices(
+        form.c.toarray()[0],
+        np.nan_to_num(bounds[:, 0], nan=-np.inf),
+        np.nan_to_num(bounds[:, 1], nan=np.inf),
+        sp.csc_array(form.A),
+        np.where(side > 0, -np.inf, form.rhs),
+        np.where(side < 0, np.inf, form.rhs),
+    )
+    return matrices, list(form.columns), [row.constraint for row in form.rows]
+
+
+def run_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
+    """The solver, at the optimum."""
+    lp, matrix = highspy.HighsLp(), program.matrix
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = program[:3]
+    lp.row_lower_, lp.row_upper_ = program[4:]
+    entries = lp.a_matrix_
+    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    highs = highspy.Highs()
+    for key, setting in {"output_flag": False, **options}.items():
+        if highs.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
+            raise SolverError(f"HiGHS refused {key} = {setting!r}. Correct [lp.options].")
+    highs.passModel(lp)
+    if basis is not None:
+        highs.setBasis(basis)
+    highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        raise _failure("highs", highs.modelStatusToString(highs.getModelStatus()))
+    return highs
+
+
+def maximise(
+    gain: Floats, lower: Floats, upper: Floats, rows: Floats, room: Floats
+) -> tuple[Floats, Floats]:
+    """The best x in a box with rows · x ≤ room, and the size of each row's dual."""
+    program = Matrices(-gain, lower, upper, sp.csc_array(rows), np.full(len(room), -np.inf), room)
+    solution = run_highs(program, {"presolve": "off"}).getSolution()
+    return np.array(solution.col_value), np.abs(solution.row_dual)
 
 
 class LinearSolver:
@@ -33,36 +92,13 @@ class LinearSolver:
         return self._by_name(model) if self._solver else self._by_highs(model)
 
     def _by_highs(self, model: Any) -> dict[Any, float]:
-        form = LinearStandardFormCompiler().write(
-            model, format=StandardFormFormat.MIXED_STANDARD_FORM
-        )
-        matrix = form.A.tocsc()
-        side = np.array([row.bound_type for row in form.rows])
-        bounds = np.array([variable.bounds for variable in form.columns], dtype=float)
-        lp = highspy.HighsLp()
-        lp.num_row_, lp.num_col_ = matrix.shape
-        lp.col_cost_ = form.c.toarray()[0]
-        lp.col_lower_ = np.nan_to_num(bounds[:, 0], nan=-np.inf)
-        lp.col_upper_ = np.nan_to_num(bounds[:, 1], nan=np.inf)
-        lp.row_lower_ = np.where(side > 0, -np.inf, form.rhs)
-        lp.row_upper_ = np.where(side < 0, np.inf, form.rhs)
-        entries = lp.a_matrix_
-        entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-
-        highs = highspy.Highs()
-        for key, setting in {"output_flag": False, **self._options}.items():
-            if highs.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
-                raise SolverError(f"HiGHS refused {key} = {setting!r}. Correct [lp.options].")
-        highs.passModel(lp)
-        highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            raise self._failure(highs.modelStatusToString(highs.getModelStatus()))
-        solution = highs.getSolution()
+        program, columns, rows = compiled(model)
+        solution = run_highs(program, self._options).getSolution()
         duals: dict[Any, float] = {}
-        for variable, number in zip(form.columns, solution.col_value, strict=True):
+        for variable, number in zip(columns, solution.col_value, strict=True):
             variable.set_value(number, skip_validation=True)
-        for row, dual in zip(form.rows, solution.row_dual, strict=True):
-            duals[row.constraint] = duals.get(row.constraint, 0.0) + abs(dual)
+        for row, dual in zip(rows, solution.row_dual, strict=True):
+            duals[row] = duals.get(row, 0.0) + abs(dual)
         return duals
 
     def _by_name(self, model: Any) -> dict[Any, float]:
@@ -78,9 +114,10 @@ class LinearSolver:
                     return {row: abs(dual) for row, dual in model.dual.items()}
         except Exception as error:  # Pyomo's interfaces share no base class of errors
             ending = str(error)
-        raise self._failure(ending)
+        raise _failure(self.name, ending)
 
-    def _failure(self, ending: str) -> SolverError:
-        return SolverError(
-            f"The LP solver '{self.name}' ended with: {ending.lower()}. Check [lp] in the profile."
-        )
+
+def _failure(name: str, ending: str) -> SolverError:
+    return SolverError(
+        f"The LP solver '{name}' ended with: {ending.lower()}. Check [lp] in the profile."
+    )

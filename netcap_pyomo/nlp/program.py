@@ -1,7 +1,6 @@
 """A Pyomo model compiled once into fast functions with exact sparse derivatives."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +8,12 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import scipy.sparse as sp
-from pyomo.core.expr.visitor import identify_variables
-from pyomo.repn import generate_standard_repn
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.nlp.translate import Translator
+from netcap_pyomo.nlp.compiled import Compiled
+from netcap_pyomo.nlp.terms import summands
+from netcap_pyomo.nlp.translate import SMOOTH_FORMS, Translator
 
 _SUPPORTED = (
     *(pyo.Block, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Param, pyo.Var, pyo.Expression),
@@ -27,10 +26,11 @@ class Program:
 
     Fixed variables are part of z, so they serve as parameters that can be changed and
     differentiated by. A maximised objective is negated. The Lagrangian is f + yᵀg.
+    `piecewise` holds the ids of the named expressions that may have pieces; None stands for all.
     """
 
-    def __init__(self, model: Any) -> None:
-        _refuse_unsupported(model)
+    def __init__(self, model: Any, piecewise: Collection[int] | None = ()) -> None:
+        refuse_unsupported(model)
         self.model = model
         self.variables = list(model.component_data_objects(pyo.Var))
         self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
@@ -41,32 +41,35 @@ class Program:
         self.row_lower, self.row_upper = _bounds(self.constraints)
 
         self._z = ca.SX.sym("z", len(self.variables))
-        translate = Translator(self._z, self._position)
+        translate = Translator(self._z, self._position, piecewise)
         (objective,) = model.component_data_objects(pyo.Objective, active=True)
         self.objective_component = objective
         self.sign = 1.0 if objective.is_minimizing() else -1.0
         self._f = self.sign * ca.SX(translate(objective.expr, objective))
-        with _unfixed(self.variables):
-            self._split_rows(translate)
+        self._split_rows(translate, piecewise or ())
 
-    def _split_rows(self, translate: Translator) -> None:
+    def _split_rows(self, translate: Translator, piecewise: Collection[int]) -> None:
         """g(z) = linear · z + constant + curved(z)"""
         columns: list[int] = []
         coefficients: list[float] = []
         starts = [0]
         self.constant = np.zeros(len(self.constraints))
         self._curved = ca.SX(len(self.constraints), 1)
-        curved = {}
+        curved: dict[int, Any] = {}
         for row, constraint in enumerate(self.constraints):
-            repn = generate_standard_repn(constraint.body, quadratic=False)
-            columns += [self._position[id(v)] for v in repn.linear_vars]
-            coefficients += repn.linear_coefs
+            for factor, term in summands(constraint.body, piecewise):
+                if term is None:
+                    self.constant[row] += factor
+                elif id(term) in self._position:
+                    columns.append(self._position[id(term)])
+                    coefficients.append(factor)
+                elif factor:
+                    curved[row] = curved.get(row, 0.0) + factor * translate(term, constraint)
             starts.append(len(columns))
-            self.constant[row] = repn.constant
-            if repn.nonlinear_expr is not None:
-                curved[row] = translate(repn.nonlinear_expr, constraint)
         shape = len(self.constraints), len(self.variables)
         self.linear = sp.csr_array((np.array(coefficients, float), columns, starts), shape=shape)
+        self.linear.sum_duplicates()
+        self.linear.eliminate_zeros()
         self.is_curved: Bools = np.zeros(shape[0], dtype=bool)
         if curved:
             self.is_curved[list(curved)] = True
@@ -88,23 +91,23 @@ class Program:
             variable.set_value(number, skip_validation=True)
 
     @cached_property
-    def objective(self) -> "Compiled":
+    def objective(self) -> Compiled:
         return Compiled([self._z], self._f)
 
     @cached_property
-    def gradient(self) -> "Compiled":
+    def gradient(self) -> Compiled:
         return Compiled([self._z], ca.densify(ca.gradient(self._f, self._z)))
 
     @cached_property
-    def curved(self) -> "Compiled":
+    def curved(self) -> Compiled:
         return Compiled([self._z], ca.densify(self._curved))
 
     @cached_property
-    def curved_jacobian(self) -> "Compiled":
+    def curved_jacobian(self) -> Compiled:
         return Compiled([self._z], ca.jacobian(self._curved, self._z))
 
     @cached_property
-    def hessian(self) -> "Compiled":
+    def hessian(self) -> Compiled:
         """Of weight · f + yᵀg, as a function of z, weight and y."""
         weight, y = ca.SX.sym("weight"), ca.SX.sym("y", len(self.constraints))
         lagrangian = weight * self._f + ca.dot(y, self._curved)
@@ -130,57 +133,19 @@ class Program:
         return sp.csr_array(self.linear + self.curved_jacobian.matrix(z))
 
 
-class Compiled:
-    """A CasADi function of one output, called on NumPy arrays without copies."""
-
-    def __init__(self, inputs: list[Any], output: Any) -> None:
-        self.function = ca.Function("compiled", inputs, [output])
-        self.size = output.nnz()
-        self._shape = output.shape
-        self._structure = np.array(output.row(), int), np.array(output.colind(), int)
-        self._buffer, self._evaluate = self.function.buffer()
-
-    def __call__(self, *arguments: Any) -> Floats:
-        """The output's non-zeros."""
-        arrays = [np.array(argument, dtype=float, ndmin=1) for argument in arguments]
-        result = np.empty(self.size)
-        for k, array in enumerate(arrays):
-            self._buffer.set_arg(k, memoryview(array))  # type: ignore[arg-type]
-        self._buffer.set_res(0, memoryview(result))  # type: ignore[arg-type]
-        self._evaluate()
-        return result
-
-    def shaped(self, entries: Floats) -> sp.csc_array:
-        return sp.csc_array((entries, *self._structure), shape=self._shape)
-
-    def matrix(self, *arguments: Any) -> sp.csc_array:
-        return self.shaped(self(*arguments))
-
-
 def _bounds(components: Sequence[Any]) -> tuple[Floats, Floats]:
     lower = [-np.inf if (bound := c.lb) is None else bound for c in components]
     upper = [np.inf if (bound := c.ub) is None else bound for c in components]
     return np.array(lower, dtype=float), np.array(upper, dtype=float)
 
 
-@contextmanager
-def _unfixed(variables: Sequence[Any]) -> Iterator[None]:
-    fixed = [v for v in variables if v.fixed]
-    for variable in fixed:
-        variable.fixed = False
-    try:
-        yield
-    finally:
-        for variable in fixed:
-            variable.fixed = True
-
-
-def _refuse_unsupported(model: Any) -> None:
+def refuse_unsupported(model: Any) -> None:
     for component in model.component_objects(active=True):
         if component.ctype not in _SUPPORTED:
             raise ModelError(
                 f"'{component.name}' is a {component.ctype.__name__}, which a smooth program "
-                "cannot hold. Use continuous variables and ordinary constraints."
+                "cannot hold. Use continuous variables and ordinary constraints. A cost may be "
+                f"piecewise through Expr_if or abs. {SMOOTH_FORMS}"
             )
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
@@ -195,8 +160,3 @@ def _refuse_unsupported(model: Any) -> None:
                 f"'{variable.name}' is an integer variable, and only continuous ones can be "
                 "solved for. Relax it, or fix it and compare its values in a study."
             )
-
-
-def variables_in(expression: Any) -> list[Any]:
-    """The variables of an expression, without the fixed ones."""
-    return list(identify_variables(expression, include_fixed=False))

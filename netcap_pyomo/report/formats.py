@@ -15,6 +15,12 @@ def number(value: float | None) -> str:
     return (text.split(".")[0] if not text.split(".")[1].strip("0") else text).replace("-", "−")
 
 
+def significant(value: float | None) -> str:
+    """For a quantity of unknown size."""
+    is_plain = value is not None and math.isfinite(value) and abs(value) < 1000
+    return f"{round(value or 0, 9) + 0.0:.6g}".replace("-", "−") if is_plain else number(value)
+
+
 def percent(value: float | None) -> str:
     return f"{value:.1%}" if value is not None and math.isfinite(value) else number(value)
 

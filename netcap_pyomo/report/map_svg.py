@@ -11,6 +11,7 @@ from netcap_pyomo.report.table import Table
 from netcap_pyomo.results import Result
 
 _LINK_VALUES = ("flow", "capacity", "utilization", "time", "shadow_price")
+_REAL_USE = ("flow_over_capacity", "occupancy_over_spaces")
 _ZONE_VALUES = (
     *("production", "arrivals", "occupancy", "spaces", "utilization"),
     *("price", "search_time", "shadow_price"),
@@ -50,8 +51,12 @@ def _lanes(drawn: NetworkMap) -> dict[str, list[tuple[int, str, str]]]:
 def _hover(
     table: Table, titles: list[str], states: list[str], columns: tuple[str, ...]
 ) -> dict[str, Any]:
+    if table.flags("held").any():
+        columns += tuple(name for name in ("limit", *_REAL_USE) if name in table.columns)
     cells = [
-        map(percent if name == "utilization" else number, table.numbers(name).tolist())
+        map(
+            percent if name in ("utilization", *_REAL_USE) else number, table.numbers(name).tolist()
+        )
         for name in columns
     ]
     notes = [MEANINGS.get(state, state) for state in states]

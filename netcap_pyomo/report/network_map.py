@@ -107,7 +107,7 @@ def network_map(result: Result, width: float, tallest: float) -> NetworkMap:
         for k, node in nodes.items()
         if node.zone is not None and zone_states[node.zone]
     ]
-    colours = utilization_colours(links.numbers("utilization"))
+    colours = utilization_colours(_use(links, "flow_over_capacity"))
     return NetworkMap(
         *((width, height), frames, outlines, colours, link_states, zone_states, widths),
         *(list(nodes.values()), marks, mark_size, remark),
@@ -124,7 +124,13 @@ def _fitted(positions: Floats, width: float, tallest: float) -> tuple[Floats, fl
 
 def _states(table: Table, binding: str) -> list[str]:
     cases = [table.flags("exempt"), table.numbers("utilization") > OVER, table.flags("binding")]
-    return list(np.select(cases, ["exempt", "overloaded", binding], "").tolist())
+    cases.insert(2, table.flags("binding") & table.flags("held"))
+    return list(np.select(cases, ["exempt", "overloaded", "held", binding], "").tolist())
+
+
+def _use(table: Table, real: str) -> Floats:
+    """A held link or car park is coloured by its load over its real size."""
+    return np.where(table.flags("held"), table.numbers(real), table.numbers("utilization"))
 
 
 def _nodes(places: Places, zones: Table, xy: Floats, radius: float) -> dict[int, Node]:
@@ -136,7 +142,9 @@ def _nodes(places: Places, zones: Table, xy: Floats, radius: float) -> dict[int,
                 xy[k, 0], xy[k, 1], 0.75 * radius, "#ffffff", short(name, 16), INK, None
             )
     limited = np.isfinite(zones.numbers("spaces"))
-    colours = np.where(limited, utilization_colours(zones.numbers("utilization")), "#ffffff")
+    colours = np.where(
+        limited, utilization_colours(_use(zones, "occupancy_over_spaces")), "#ffffff"
+    )
     for row, (zone, name) in enumerate(
         zip(zones.labels("zone"), zones.labels("node"), strict=True)
     ):

@@ -25,11 +25,18 @@ def answer(result: Result) -> Mapping[str, Any]:
 
 def key_figures(result: Result) -> dict[str, str]:
     s = result.summary
+    if result.status == "stopped" and s.get("variable_trips") == 0:
+        return {"fixed trips": number(s["fixed_trips"])}
+    adds = "capacity" in s and "variable_trips" in s
+    today = "above today" if s.get("demand_scale", 1) == 1 else "above the scaled demand"
     shown = {
+        "more trips": number(s["variable_trips"]) if adds else "",
+        today: percent(s["variable_trips"] / s["fixed_trips"]) if adds and s["fixed_trips"] else "",
         "capacity, in trips": number(s.get("capacity")),
+        "of them by car": number(s.get("car_trips")),
         "times the fixed trips": number(s.get("multiplier")),
         "fixed trips": number(s.get("fixed_trips")),
-        "variable trips": number(s.get("variable_trips")),
+        "variable trips": "" if adds else number(s.get("variable_trips")),
     }
     if s.get("base_capacity"):
         shown["on today's policy"] = change(s["capacity"] / s["base_capacity"] - 1)
@@ -52,7 +59,7 @@ def provenance(result: Result) -> dict[str, list[str]]:
         f"{section}.{key} = {value}"
         for section in ("demand", "limits")
         for key, value in case.get(section, {}).items()
-        if key != "path" and value is not None
+        if key not in ("path", "today") and value is not None
     ]
     lines = {
         "Command": [f"netcap {result.summary['command']}", f"status: {result.status}"],

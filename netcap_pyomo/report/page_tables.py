@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from netcap_pyomo.report.formats import change, number, percent, residual, text
+from netcap_pyomo.report.formats import change, number, percent, residual, significant, text
 from netcap_pyomo.report.table import Table
 from netcap_pyomo.results import Result
 
@@ -14,6 +14,8 @@ _Columns = Mapping[str, tuple[str, Callable[[Any], str]]]
 _BOTTLENECKS: _Columns = {
     "limit": ("Limit", text),
     "utilization": ("Utilization", percent),
+    "held": ("Held", text),
+    "load_over_size": ("Load over real size", percent),
     "shadow_price": ("Shadow price", number),
     "gain": ("Gain per unit added", number),
     "resolved_gain": ("Gain, solved again", number),
@@ -41,6 +43,13 @@ _POLICY: _Columns = {
     "spaces_today": ("Spaces today", number),
     "spaces": ("Spaces", number),
 }
+_DECISIONS: _Columns = {
+    "decision": ("Decision", text),
+    "value": ("Value", significant),
+    "today": ("Today", significant),
+    "lower_bound": ("At least", significant),
+    "upper_bound": ("At most", significant),
+}
 _BUSIEST: _Columns = {
     **{name: (name.capitalize(), text) for name in ("link", "from", "to")},
     **{name: (name.capitalize(), number) for name in ("flow", "capacity", "time")},
@@ -60,6 +69,7 @@ class Listing:
 
 def listings(result: Result) -> dict[str, Listing]:
     wanted = {"bottlenecks": _BOTTLENECKS, "comparison": _COMPARISON, "policy": _POLICY}
+    wanted["decisions"] = _DECISIONS
     found = {
         name: _listing(table, columns, list(range(len(table))))
         for name, columns in wanted.items()
@@ -75,6 +85,8 @@ def listings(result: Result) -> dict[str, Listing]:
 def _listing(table: Table, columns: _Columns, rows: list[int]) -> Listing:
     """Columns with nothing in them are left out."""
     shown, cells = rows[:_MOST_ROWS], {name: table.cells(name) for name in columns}
+    if not table.flags("held").any():
+        cells["held"] = cells["load_over_size"] = []
     kept = {n: spec for n, spec in columns.items() if any(c is not None for c in cells[n])}
     notes, errors = table.cells("note"), table.cells("error")
     return Listing(

@@ -26,12 +26,20 @@ SHAPES = {
     "binding": ((0, -1.25), (1.25, 0), (0, 1.25), (-1.25, 0)),
     "overloaded": ((0, -1.3), (1.25, 0.9), (-1.25, 0.9)),
     "exempt": ((0, 1.3), (1.25, -0.9), (-1.25, -0.9)),
+    "held": ((0, -1.25), (1.1, -0.6), (1.1, 0.6), (0, 1.25), (-1.1, 0.6), (-1.1, -0.6)),
     "full": ((-1, -1), (1, -1), (1, 1), (-1, 1)),
 }
-MARK_COLOURS = {"binding": "#35d0e8", "overloaded": "#ffe119", "exempt": "#ffffff", "full": BLUE}
+MARK_COLOURS = {
+    "binding": "#35d0e8",
+    "overloaded": "#ffe119",
+    "exempt": "#ffffff",
+    "held": "#7ae582",
+    "full": BLUE,
+}
 MEANINGS = {
     "binding": "binding link",
     "full": "full car park",
+    "held": "binds at a held limit, above its real size",
     "overloaded": "over its limit",
     "exempt": "exempt from its limit",
 }

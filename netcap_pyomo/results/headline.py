@@ -1,9 +1,14 @@
 """A result in a few sentences, for the terminal, the notebook and the report alike."""
 
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from typing import Any
 
+from netcap_pyomo.tables.findings import counted
+
 Summary = Mapping[str, Any]
+_MOST, _FEW = 0.8, 0.3
+"""Added trips are concentrated when that share of them comes from this share of the origins."""
 
 
 def headline(summary: Summary) -> list[str]:
@@ -16,8 +21,95 @@ def _assign(s: Summary) -> list[str]:
         f"{s['name']}: {s['fixed_trips'] + s['variable_trips']:,.1f} trips assigned, "
         f"peak utilization {s['peak_utilization']:.1%}",
         f"Relative gap {s['relative_gap']:.1e} against true shortest paths, "
-        f"logit residual {s['logit_residual']:.1e}, {s['seconds']:.2f} s.",
+        f"logit residual {s['logit_residual']:.1e}{_residual(s)}, {s['seconds']:.2f} s.",
+        *_by_mode(s),
+        *_scaled(s),
     ]
+
+
+def _headroom(s: Summary) -> list[str]:
+    """What a planner asks: how many more trips, where they start, and what stops them."""
+    capacity, fixed, added = _figures(s["capacity"], s["fixed_trips"], s["variable_trips"])
+    if s["status"] == "stopped" and not s["variable_trips"]:
+        return [
+            f"{s['name']}: stopped with no added trips found yet",
+            f"Today's {fixed} trips fit. How many more do is not known; allow more time.",
+        ]
+    today = "today" if s.get("demand_scale", 1) == 1 else "today's trips as scaled"
+    above = (
+        f", {s['variable_trips'] / s['fixed_trips']:.1%} above {today}" if s["fixed_trips"] else ""
+    )
+    least = "at least " * (s["status"] == "stopped")
+    lines = [
+        f"{s['name']}: {least}{added} more trips{above}",
+        f"That makes a capacity of {least}{capacity} trips ({fixed} fixed + {added} variable).",
+        *_by_mode(s),
+        *_scaled(s),
+        *_origins(s),
+    ]
+    binding = [
+        counted(len(s.get(key, ())), noun)
+        for key, noun in (
+            ("binding_links", "link"),
+            ("binding_parking", "car park"),
+            ("binding_rules", "rule"),
+        )
+        if s.get(key)
+    ]
+    held = sum(len({*s[f"binding_{k}"]} & {*s.get(f"held_{k}", ())}) for k in ("links", "parking"))
+    if binding and s["status"] != "stopped":
+        lines.append(
+            f"What stops more: {' and '.join(binding)} at their limits"
+            + f"; {held:,} of those are held limits, and not physical ones" * bool(held)
+            + "."
+        )
+    return lines
+
+
+def _origins(s: Summary) -> list[str]:
+    ranked = sorted(s["productions"].items(), key=lambda item: -item[1])
+    ranked = [(zone, trips) for zone, trips in ranked if trips > 1e-9 * s["variable_trips"] > 0]
+    if not ranked:
+        return []
+    shares = [trips / s["variable_trips"] for _, trips in ranked]
+    most = ", ".join(
+        f"{zone} ({share:.0%})" for (zone, _), share in zip(ranked[:3], shares, strict=False)
+    )
+    origins = len(s["productions"])
+    lines = [f"They start in {len(ranked):,} of {counted(origins, 'origin')}, most in zone {most}."]
+    few, share = next((k, total) for k, total in enumerate(accumulate(shares), 1) if total >= _MOST)
+    if few <= _FEW * origins:
+        lines.append(
+            f"Only {few:,} of the {origins:,} origins make {share:.0%} of the added trips. "
+            "limits.max_growth spreads them: at 0.25, none adds more than a quarter of its trips."
+        )
+    return lines
+
+
+def _by_mode(s: Summary) -> list[str]:
+    if "car_trips" not in s:
+        return []
+    persons, cars = _figures(s["person_trips"], s["car_trips"])
+    return [f"Of these {persons} person trips, {cars} are car trips."]
+
+
+def _scaled(s: Summary) -> list[str]:
+    if s.get("demand_scale", 1) == 1:
+        return []
+    fixed, whole = _figures(s["demand_scale"] * s["unscaled_trips"], s["unscaled_trips"])
+    below = s.get("capacity", s["unscaled_trips"]) < s["unscaled_trips"]
+    return [
+        f"The demand is scaled by {s['demand_scale']:g}, to {fixed} of an unscaled {whole} trips"
+        + (", so this capacity is below today's real traffic." if below else ".")
+    ]
+
+
+def _decisions(s: Summary) -> list[str]:
+    named = [f"{name} = {value:.6g}" for name, value in s.get("decisions", {}).items()]
+    if not named or s["command"] == "optimize":
+        return []
+    more = f" and {len(named) - 6:,} more" * (len(named) > 6)
+    return [f"Decisions: {', '.join(named[:6])}{more}."]
 
 
 def _solve(s: Summary) -> list[str]:
@@ -30,22 +122,21 @@ def _solve(s: Summary) -> list[str]:
         "stopped": f"{method} was stopped ({s['stop_reason']}) {after}. This is the best feasible "
         "point so far, not yet a local optimum, and its shadow prices are rough.",
     }[s["status"]]
-    lines = [
-        f"{s['name']}: capacity {_trips(s['capacity'])} trips "
-        f"({_trips(s['fixed_trips'])} fixed + {_trips(s['variable_trips'])} variable)",
-        ending,
-        f"Checked against every limit: peak utilization {s['peak_utilization']:.6f}, "
-        f"relative gap {s['relative_gap']:.1e}.",
-    ]
-    if spread := s.get("starts"):
-        lines.append(
-            f"{spread['feasible']} of {spread['count']} starts ended feasible, from "
-            f"{_trips(spread['lowest'])} to {_trips(spread['highest'])} (median "
-            f"{_trips(spread['median'])}); {spread['at_best']} came within 0.01% of the best."
-        )
+    lines = [*_headroom(s), *_decisions(s)]
     if s["status"] != "stopped" and s["fix_first"] and (first := s["fix_first"][0])["gain"] > 0:
         lines.append(
             f"Enlarge first: {first['enlarge']}, for {first['gain']:.2f} trips per unit added."
+        )
+    lines += [
+        ending,
+        f"Checked against every limit: peak utilization {s['peak_utilization']:.6f}, "
+        f"relative gap {s['relative_gap']:.1e}{_residual(s)}.",
+    ]
+    if spread := s.get("starts"):
+        low, high, median = _figures(spread["lowest"], spread["highest"], spread["median"])
+        lines.append(
+            f"{spread['feasible']} of {spread['count']} starts ended feasible, from {low} to "
+            f"{high} (median {median}); {spread['at_best']} came within 0.01% of the best."
         )
     if not s["unique_shadow_prices"]:
         lines.append(
@@ -67,13 +158,19 @@ def _growth(check: Summary) -> str:
     return f"Growth check: no limit breaks at {check['samples']} samples on the way there."
 
 
+def _residual(s: Summary) -> str:
+    return f", model residual {s['model_residual']:.1e}" if "model_residual" in s else ""
+
+
 def _exempt(s: Summary) -> list[str]:
-    links, zones = len(s["exempt_links"]), len(s["exempt_parking"])
-    if not links + zones:
-        return []
-    return [
-        f"Exempt, since fixed trips alone exceed them: {links} link and {zones} parking limits."
-    ]
+    lines = []
+    for kind, cause in (
+        ("exempt", "Exempt, since fixed trips alone exceed them"),
+        ("held", f"Held at {s.get('margin', 0):.1%} above today's load, which is over their size"),
+    ):
+        links, zones = len(s.get(f"{kind}_links", ())), len(s.get(f"{kind}_parking", ()))
+        lines += [f"{cause}: {links:,} link and {zones:,} parking limits."] * bool(links + zones)
+    return lines
 
 
 def _reserve(s: Summary) -> list[str]:
@@ -83,19 +180,23 @@ def _reserve(s: Summary) -> list[str]:
     ]
     if s["status"] == "stopped":
         lines.append(f"Stopped ({s['stop_reason']}): this multiplier fits, and a larger one may.")
+    elif s["status"] == "stalled":
+        lines.append("The search stalled: this multiplier fits, and other decisions may do better.")
     elif s["multiplier"] < 1:
         lines.append("The multiplier is below 1: the fixed trips already exceed a limit.")
-    return [*lines, *_exempt(s)]
+    return [*lines, *_decisions(s), *_scaled(s), *_exempt(s)]
 
 
 def _optimize(s: Summary) -> list[str]:
-    first, *rest = _solve(s)
-    gain = s["capacity"] - s["base_capacity"]
+    first, second, *rest = _solve(s)
+    policy = "Today's trips do not fit under today's policy; this one makes them fit."
+    if s["base_capacity"] is not None:
+        change = s["capacity"] - s["base_capacity"]
+        base, gain = _figures(s["base_capacity"], change)
+        share = change / (s["base_capacity"] or 1)
+        policy = f"Today's policy carries {base}, so this one adds {gain} ({share:+.2%})."
     return [
-        first,
-        f"Today's policy carries {_trips(s['base_capacity'])}, so this one adds {_trips(gain)} "
-        f"({gain / (s['base_capacity'] or 1):+.2%}).",
-        *rest,
+        *(first, second, policy, *rest),
         "Gains per unit added assume that the policy is optimised again afterwards.",
     ]
 
@@ -112,6 +213,8 @@ def _validate(s: Summary) -> list[str]:
         f"No routing or distribution could carry more than {_trips(bound)} trips."
         if bound is not None
         else "No upper bound is known.",
+        *_decisions(s),
+        *_scaled(s),
     ]
 
 
@@ -124,9 +227,15 @@ def _many(s: Summary) -> list[str]:
     return [*lines, "A capacity that SAB or the MPEC converged to is a local optimum."]
 
 
+def _figures(*trips: float) -> list[str]:
+    """The figures of one sentence, all to the precision that suits the largest."""
+    size = max(map(abs, trips))
+    decimals = 4 if 0 < size < 10 else 2 if size < 10_000 else 1
+    return [f"{round(number, decimals) + 0.0:,.{decimals}f}" for number in trips]
+
+
 def _trips(number: float) -> str:
-    size = abs(number)
-    return f"{round(number, 4) + 0.0:,.{4 if 0 < size < 10 else 2 if size < 10_000 else 1}f}"
+    return _figures(number)[0]
 
 
 _WRITERS: dict[str, Callable[[Summary], list[str]]] = {

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control, Progress
-from netcap_pyomo.equilibrium import Equilibrium, Inputs, LowerLevel, open_lower_level
+from netcap_pyomo.equilibrium import Equilibrium, LowerLevel, open_lower_level
+from netcap_pyomo.equilibrium.today import Baselines
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.io import read_productions
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.table_text import to_csv
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
-from netcap_pyomo.runs.tables import equilibrium_tables, stock_limits
+from netcap_pyomo.runs.tables import describe_equilibrium, stock_limits
+from netcap_pyomo.tables.findings import listing
 
 _LEAST_GAP = 1e-15
 
@@ -34,39 +37,42 @@ def assign(
     `productions` is a table file, a DataFrame with zone and production, a Series or a dict.
     """
     setup = Setup.of(case, solver, model).noting(productions, gap=gap)
-    inputs = inputs_for(setup, productions)
+    production = production_for(setup, productions)
     with Control(time_limit, progress) as control, control.timed():
-        lower, equilibrium = solve_lower(setup, inputs, gap, control)
-        links, zones = stock_limits(setup.case, equilibrium, np.nan)
-        facts = {
-            "relative_gap": equilibrium.relative_gap,
-            "logit_residual": equilibrium.logit_residual,
-            "objective": equilibrium.objective,
+        lower, equilibrium = solve_lower(setup, production, gap, control)
+        inputs, today = equilibrium.inputs, None
+        if setup.case.limits.overloaded == "hold":
+            today = Baselines(lower).today()[1]
+        links, zones = stock_limits(lower.statement, equilibrium, np.nan, today)
+        facts, tables = describe_equilibrium(lower, equilibrium, links, zones, control)
+        facts |= {
             "peak_utilization": float(max(links.utilization.max(), zones.utilization.max())),
             "fixed_trips": float(equilibrium.fixed_trips.sum()),
             "variable_trips": float(inputs.production.sum()),
-            "lower_level_solver": lower.name,
         }
-        search_time = lower.search_time(equilibrium)
-        tables = equilibrium_tables(setup.case, equilibrium, search_time, links, zones)
         result = setup.result("assign", "converged", control, facts, tables)
     given = to_csv({"zone": setup.case.zones.ids, "production": inputs.production})
     return replace(result, _inputs=partial(setup.reproduction, {"productions.csv": given}))
 
 
-def inputs_for(setup: Setup, productions: Any) -> Inputs:
+def production_for(setup: Setup, productions: Any) -> Floats | None:
     production = None if productions is None else read_productions(productions, setup.case)
     if production is not None and production.any():
         setup.require_dispersion()
-    return Inputs.of(setup.case, production)
+    return production
 
 
 def solve_lower(
-    setup: Setup, inputs: Inputs, gap: float | None, control: Control
+    setup: Setup, production: Floats | None, gap: float | None, control: Control
 ) -> tuple[LowerLevel, Equilibrium]:
     if gap is not None and not _LEAST_GAP <= gap < 1:
         raise InputError(f"The gap must be at least {_LEAST_GAP:g} and below 1, not {gap:g}.")
     setup.announce(control)
     setup.announce_unused(control, "upper_level", "amend_upper")
     lower = open_lower_level(setup.case, setup.formulation, setup.profile, control)
-    return lower, lower.solve(inputs, gap=gap)
+    structure, decisions = lower.statement.structure, setup.case.decisions
+    for notice in structure.unreached.values():
+        control.notice(notice)
+    if unknown := sorted(decisions.keys() - set(structure.input_names)):
+        control.notice(f"The lower level has no {listing(unknown)} of model.decisions to hold.")
+    return lower, lower.solve(lower.statement.inputs(production, decisions), gap=gap)

@@ -2,20 +2,24 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import scipy.sparse as sp
 
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium.state import input_offsets
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.formulation import ModelSource
-from netcap_pyomo.runs.assignment import inputs_for, solve_lower
+from netcap_pyomo.formulation.structure import PAIR_COST
+from netcap_pyomo.runs.assignment import production_for, solve_lower
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ENTRIES = 200_000_000
-_COLUMNS_AT_ONCE = 64
+_INDEX_NAMES = {
+    **dict.fromkeys(("flow", "capacity"), ("link",)),
+    **dict.fromkeys(("arrivals", "production", "price", "spaces"), ("zone",)),
+    **dict.fromkeys(("trips", PAIR_COST), ("origin", "destination")),
+}
 
 
 def jacobians(
@@ -26,38 +30,40 @@ def jacobians(
     solver: SolverSource = None,
     model: ModelSource = None,
 ) -> dict[str, "pd.DataFrame"]:
-    """The derivatives of "flow", "arrivals" and variable "trips" at an equilibrium.
+    """The derivatives of every response at an equilibrium, by name.
 
-    Rows are links, zones and O-D pairs. Columns are zones for `by` = "production", "price" or
-    "spaces", and links for "capacity". At a production of zero the derivative is one-sided.
+    They are "flow", "arrivals", variable "trips", "pair_cost", and any variable that a model file
+    adds. `by` names a fixed variable of the lower level: "production", "price", "spaces",
+    "capacity", or an added one. At a production of zero the derivative is one-sided.
     """
     import pandas as pd
 
     setup = Setup.of(case, solver, model)
     setup.require_dispersion()
-    links, zones, demand = setup.case.network.links, setup.case.zones.ids, setup.case.demand
-    by_zone, by_link = pd.Index(zones, name="zone"), pd.Index(links, name="link")
-    first = input_offsets(len(zones))
-    if by not in first:
-        raise InputError(f"`by` is one of {', '.join(first)}, not '{by}'.{did_you_mean(by, first)}")
-    labels = by_link if by == "capacity" else by_zone
-    columns = np.unique(demand.origin) if by == "production" else np.arange(len(labels))
-    if len(columns) * (len(links) + len(demand.trips)) > _MOST_ENTRIES:
-        raise InputError(f"The Jacobians by {by} have over {_MOST_ENTRIES:,} entries; too many.")
-
-    inputs = inputs_for(setup, productions)
     with Control() as control:
-        lower, equilibrium = solve_lower(setup, inputs, None, control)
-        sensitivity, blocks = lower.sensitivity(equilibrium), []
-        for block in np.array_split(columns, len(columns) // _COLUMNS_AT_ONCE + 1):
-            changes = np.zeros((len(inputs.vector), len(block)))
-            changes[first[by] + block, np.arange(len(block))] = 1.0
-            blocks.append(sensitivity.forward(changes))
-    ends = [by_zone[demand.origin], by_zone[demand.destination]]
-    pairs = pd.MultiIndex.from_arrays(ends, names=["origin", "destination"])
-    parts = np.split(np.hstack(blocks), [len(links), len(links) + len(zones)])
-    rows = {"flow": by_link, "arrivals": by_zone, "trips": pairs}
+        lower, equilibrium = solve_lower(setup, production_for(setup, productions), None, control)
+        inputs, responses = equilibrium.inputs.layout, lower.statement.responses
+        if not (columns := inputs.positions(by)):
+            hint = did_you_mean(by, inputs.names)
+            raise InputError(f"`by` is one of {', '.join(inputs.names)}, not '{by}'.{hint}")
+        if len(columns) * responses.size > _MOST_ENTRIES:
+            raise InputError(
+                f"The Jacobians by {by} have over {_MOST_ENTRIES:,} entries; too many."
+            )
+        changes = sp.eye_array(inputs.size, format="csc")[:, list(columns.values())]
+        every = sp.eye_array(responses.size, format="csr")
+        jacobian = lower.sensitivity(equilibrium).product(every, changes)
+
+    def labels(name: str, indices: list[Any]) -> "pd.Index":
+        names = _INDEX_NAMES.get(name)
+        if isinstance(indices[0], tuple):
+            return pd.MultiIndex.from_tuples(indices, names=names)
+        return pd.Index([name] if indices == [None] else indices, name=names and names[0])
+
+    rows = {name: responses.positions(name) for name in responses.names}
     return {
-        name: pd.DataFrame(part, index=index, columns=labels[columns])
-        for (name, index), part in zip(rows.items(), parts, strict=True)
+        "pair_cost" if name == PAIR_COST else name: pd.DataFrame(
+            jacobian[list(own.values())], labels(name, list(own)), labels(by, list(columns))
+        )
+        for name, own in rows.items()
     }

@@ -5,24 +5,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
-from netcap_pyomo.capacity.mpec.single_level import build_mpec, load_equilibrium, relax
+from netcap_pyomo.capacity.mpec.single_level import build_mpec, relax
 from netcap_pyomo.capacity.overload import todays_traffic
+from netcap_pyomo.capacity.start import given_decisions, inside
 from netcap_pyomo.control import Control
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.formulation import ModelSource, Tangent
-from netcap_pyomo.formulation.build import build_lower
+from netcap_pyomo.nlp.factory import register
 from netcap_pyomo.results.atomic import write_files
-from netcap_pyomo.runs.assignment import inputs_for
+from netcap_pyomo.runs.assignment import production_for
+from netcap_pyomo.runs.live_lower import live_lower
 from netcap_pyomo.runs.network_capacity import open_problem
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 LEVELS = ("lower", "upper", "lp", "mpec")
 _FORMATS = {".nl": "nl", ".lp": "lp", ".gms": "gams"}
 _EXPORTED_RELAXATION = 1e-8
+
+register()
 
 
 def pyomo_model(
@@ -41,18 +44,24 @@ def pyomo_model(
     if level not in LEVELS:
         raise InputError(f"The level is one of {', '.join(LEVELS)}.{did_you_mean(level, LEVELS)}")
     setup = Setup.of(case, solver, model)
-    inputs = inputs_for(setup, productions)
+    production = production_for(setup, productions)
     with Control() as control:
         problem = open_problem(setup, control, level != "lower")
-        today = todays_traffic(problem, refuse_overload=False)
-        equilibrium = problem.lower.solve(inputs, today.equilibrium)
-        at = Trial(problem, problem.upper.decide(inputs), equilibrium)
-        routes = equilibrium.paths.routes(setup.case)
+        upper, today = problem.upper, todays_traffic(problem, refuse_overload=False)
+        named = given_decisions(problem)
+        inputs = problem.lower.statement.inputs(production)
+        decision = upper.decide(None, named)
+        decision[upper.is_production] = inputs.vector[upper.input_of[upper.is_production]]
+        at = Trial(
+            problem, decision, problem.lower.solve(upper.inputs(decision), today.equilibrium)
+        )
         if level == "lower":
-            return _lower(at, routes)
+            return live_lower(at)
         if level == "upper":
-            return at.pyomo_model()
-        return _linearised(problem, at) if level == "lp" else build_mpec(at, routes)
+            return at.upper_model().model
+        if level == "lp":
+            return _linearised(problem, inside(at))
+        return build_mpec(at, at.equilibrium.paths.routes(setup.case))[0]
 
 
 def export(
@@ -82,23 +91,6 @@ def export(
             raise InputError(f"Pyomo cannot write this model as {path.suffix}: {error}") from None
         write_files(path.parent, {f.name: f.read_bytes() for f in Path(scratch).iterdir()})
     return path
-
-
-def _lower(at: Trial, routes: list[Any]) -> Any:
-    """What cannot move is fixed: solvers need an interior, and ln q needs q > 0."""
-    problem = at.problem
-    m = build_lower(problem.formulation, problem.case, routes)
-    load_equilibrium(m, at, routes)
-    for origin in m.origins:
-        if m.production[origin].value == 0:
-            m.production_balance[origin].deactivate()
-            for j in m.destinations_of[origin]:
-                m.trips[origin, j].fix(1e-30)
-                if pyo.value(m.fixed_trips[origin, j]) == 0:
-                    m.pair_balance[origin, j].deactivate()
-                    for r in m.paths_between[origin, j]:
-                        m.path_flow[r].fix(0.0)
-    return m
 
 
 def _linearised(problem: Bilevel, at: Trial) -> Any:

@@ -12,17 +12,18 @@ from netcap_pyomo.capacity.explain.recheck import recheck_gains
 from netcap_pyomo.capacity.explain.verify import note_ties, verified
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.multistart import Start, multistart
-from netcap_pyomo.capacity.overload import todays_traffic
-from netcap_pyomo.capacity.sab.feasibility import refuse_unlimited
+from netcap_pyomo.capacity.overload import broken_limits, overloaded
+from netcap_pyomo.capacity.reserve import fixed_only
 from netcap_pyomo.capacity.search import Iteration, Search
+from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, Progress
-from netcap_pyomo.equilibrium import Inputs
 from netcap_pyomo.errors import InputError, OverloadedError, StoppedError
 from netcap_pyomo.formulation import ModelSource
+from netcap_pyomo.formulation.upper import Amendment
 from netcap_pyomo.parallel import Workers
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
-from netcap_pyomo.runs.limits import describe_point, fix_first
+from netcap_pyomo.runs.limits import describe_point, fix_first, saved_case
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 RECHECKS = 3
@@ -67,30 +68,25 @@ def solve(
 
 
 def run_solve(setup: Setup, control: Control, starts: Starts, recheck: int = RECHECKS) -> Result:
-    if setup.profile.method == "mpec":
-        setup.announce_unused(control, "linear_program")
-    search, rows = search_from(first_point(open_problem(setup, control, True)), starts)
+    setup.announce_unused(
+        control, "linear_program" if setup.profile.method == "mpec" else "single_level"
+    )
+    search, rows = search_from(first_points(open_problem(setup, control, True)), starts)
     return conclude(
         setup.noting(starts=starts.count, seed=starts.seed), search, rows, recheck=recheck
     )
 
 
-def open_problem(setup: Setup, control: Control, with_variable_trips: bool = False) -> Bilevel:
+def open_problem(
+    setup: Setup, control: Control, with_variable_trips: bool = False, *amendments: Amendment
+) -> Bilevel:
     setup.announce(control)
     if with_variable_trips:
         setup.require_dispersion()
-    return Bilevel(setup.case, setup.formulation, setup.profile, control)
-
-
-def first_point(problem: Bilevel) -> list[Trial]:
-    """Today's traffic if the decisions' bounds allow it, and last the point to search from."""
-    upper, today = problem.upper, todays_traffic(problem)
-    refuse_unlimited(today)
-    allowed = (today.decision >= upper.lower).all()
-    decision = upper.decide(Inputs.of(problem.case, problem.case.start))
-    if np.array_equal(decision, today.decision):
-        return [today]
-    return [today] * bool(allowed) + [problem.evaluate(decision, today)]
+    problem = Bilevel(setup.case, setup.formulation, setup.profile, control, amendments)
+    for notice in problem.upper.notices:
+        control.notice(notice)
+    return problem
 
 
 def search_from(
@@ -118,6 +114,8 @@ def require_feasible(search: Search) -> None:
     if search.status == "stopped" and search.reason != "iteration limit":
         raise StoppedError(search.reason)
     assert search.closest is not None
+    if len(broken_limits(today := fixed_only(search.problem))):
+        raise overloaded(today)
     worst = search.problem.upper.describe(int(np.argmax(search.closest.excess)))
     raise OverloadedError(
         f"No productions were found that meet every limit; the nearest point breaks {worst} by "
@@ -138,7 +136,7 @@ def conclude(
     control, case = search.problem.control, setup.case
     with control.finishing():
         best = verified(search.best)
-        bottlenecks = find_bottlenecks(best, probe=search.status != "stopped")
+        bottlenecks, unique = find_bottlenecks(best, probe=search.status != "stopped")
     with control.timed():
         growth = check_growth(best)
         if search.status != "stopped":
@@ -153,14 +151,15 @@ def conclude(
         "variable_trips": float(production.sum()),
         **more,
         "productions": {
-            case.zones.ids[i]: float(production[i]) for i in np.unique(case.demand.origin)
+            zone: float(trips)
+            for zone, trips in zip(case.origins, equilibrium.inputs["production"], strict=True)
         },
         "upper_objective": -best.problem.upper.program.sign * best.objective,
         "method": setup.profile.method,
         "iterations": len(search.history) - 1,
         "stop_reason": search.reason,
         **facts,
-        "unique_shadow_prices": all(found.is_unique for found in bottlenecks),
+        "unique_shadow_prices": unique,
         "fix_first": fix_first(best, bottlenecks),
         "growth_check": _growth_facts(growth),
     }
@@ -169,7 +168,7 @@ def conclude(
     if starts:
         found["starts"] = _spread(starts)
         tables["starts"] = by_column([row._asdict() for row in starts])
-    return setup.result(command, search.status, control, found, tables)
+    return setup.result(command, search.status, control, found, tables, saved_case(best))
 
 
 def _growth_facts(growth: Growth) -> dict[str, Any]:

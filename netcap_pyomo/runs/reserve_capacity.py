@@ -1,17 +1,25 @@
 """The reserve capacity as a result."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
+from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, binding_limits
 from netcap_pyomo.capacity.explain.verify import verified
+from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.overload import todays_traffic
-from netcap_pyomo.capacity.reserve import ReserveSearch
+from netcap_pyomo.capacity.reserve import ReserveSearch, multiply_fixed_trips
+from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.capacity.start import given_decisions
 from netcap_pyomo.control import Control, Progress
-from netcap_pyomo.errors import StoppedError
+from netcap_pyomo.errors import InputError, OverloadedError, StoppedError, UnboundedError
 from netcap_pyomo.formulation import ModelSource
+from netcap_pyomo.formulation.upper import Amendment
 from netcap_pyomo.results import Result
-from netcap_pyomo.runs.limits import describe_point
-from netcap_pyomo.runs.network_capacity import open_problem
+from netcap_pyomo.runs.limits import describe_point, saved_case
+from netcap_pyomo.runs.network_capacity import open_problem, require_feasible
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 
@@ -23,27 +31,35 @@ def reserve(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """The largest multiple of the fixed trips that meets every limit, with no variable trips."""
+    """The largest multiple of the fixed trips that meets every limit, with no variable trips.
+
+    Any decisions that the model frees are optimised with it.
+    """
     setup = Setup.of(case, solver, model)
     with Control(time_limit, progress) as control:
         return run_reserve(setup, control)
 
 
 def run_reserve(setup: Setup, control: Control) -> Result:
-    problem = open_problem(setup, control)
-    search, reason = ReserveSearch(todays_traffic(problem, refuse_overload=False)), ""
-    try:
-        with control.timed():
-            search.run()
-    except StoppedError as stop:
-        if search.best is None:
-            raise
-        reason = str(stop)
+    problem = open_problem(setup, control, False, Amendment(multiply_fixed_trips))
+    upper = problem.upper
+    today = todays_traffic(problem, refuse_overload=False)
+    if not today.equilibrium.fixed_trips.any():
+        raise InputError(
+            "The reserve capacity is a multiple of the fixed trips, and there are none. "
+            "Set demand.scale above 0."
+        )
+    if (upper.is_production | upper.is_input("multiplier")).all():
+        search = _by_multiplier(today)
+    else:
+        search = _with_decisions(
+            problem.evaluate(upper.decide(named=given_decisions(problem)), today)
+        )
     assert search.best is not None
     with control.finishing():
         best = verified(search.best)
     limits = binding_limits(best)
-    limits = limits[search.limits[limits]]
+    limits = limits[upper.on_response[limits]]
     binding = [
         Bottleneck(k)
         for k in limits[np.argsort(-best.excess[limits].round(7), kind="stable")].tolist()
@@ -52,7 +68,31 @@ def run_reserve(setup: Setup, control: Control) -> Result:
     found = {
         "multiplier": best.equilibrium.inputs.multiplier,
         "capacity": best.equilibrium.total_trips,
-        "stop_reason": reason,
+        "stop_reason": search.reason,
     }
-    status = "stopped" if reason else "converged"
-    return setup.result("reserve", status, control, {**found, **facts}, tables)
+    saved = replace(saved_case(best), start=setup.case.start)
+    return setup.result("reserve", search.status, control, found | facts, tables, saved)
+
+
+def _by_multiplier(today: Trial) -> Search:
+    root, search = ReserveSearch(today), Search(today.problem).end("converged")
+    try:
+        with today.problem.control.timed():
+            root.run()
+    except StoppedError as stop:
+        if root.best is None:
+            raise
+        search.end("stopped", str(stop))
+    search.best = root.best
+    return search
+
+
+def _with_decisions(start: Trial) -> Search:
+    """The multiplier is one more decision. The search starts where it meets a limit."""
+    with suppress(OverloadedError, UnboundedError):
+        start = _by_multiplier(start).best or start
+    with start.problem.control.timed():
+        search = local_search(start)
+    if search.best is None:
+        require_feasible(search)
+    return search

@@ -9,7 +9,6 @@ from typing import Any
 
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control, Progress
-from netcap_pyomo.equilibrium import is_slow_in_pyomo
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.examples import example_path
 from netcap_pyomo.io import load_case
@@ -52,13 +51,12 @@ def start_case(
 
     assumptions: dict[str, tuple[float, str]] = {}
     case = _users_case(paths, overrides) if paths else load_case(example, overrides)
-    solver = "sab-evans" if is_slow_in_pyomo(case) else None
     if paths and case.demand.dispersion is None:
         assumptions["demand.dispersion"] = propose_dispersion(case)
         case = case.with_overrides({"demand.dispersion": assumptions["demand.dispersion"][0]})
     if paths and "demand.scale" not in overrides:
         with Control(progress=progress) as control:
-            assumptions["demand.scale"] = propose_scale(Setup.of(case, solver, None), control)
+            assumptions["demand.scale"] = propose_scale(Setup.of(case, None, None), control)
         case = case.with_overrides({"demand.scale": assumptions["demand.scale"][0]})
 
     settings = {
@@ -77,7 +75,7 @@ def start_case(
     return [
         f"Wrote {folder / 'case.toml'}, with models/ and solvers/ to edit.",
         *(f"Assumed {key} = {value:g}: {reason}." for key, (value, reason) in assumptions.items()),
-        f"Next: {command}" + (f" --solver {solver} --time-limit 600" if solver else ""),
+        f"Next: {command}",
     ]
 
 

@@ -16,6 +16,7 @@ from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.formulation import Formulation, ModelSource, load_formulation
+from netcap_pyomo.formulation.sources import UNSAVED
 from netcap_pyomo.io import case_files, load_case
 from netcap_pyomo.profiles import Profile, load_profile
 from netcap_pyomo.resources import VERSION
@@ -55,7 +56,7 @@ class Setup:
         for notice in self.case.notices:
             control.notice(notice)
         code = "".join(file.source for file in self.formulation.files)
-        for name in self.case.parameters:
+        for name in () if UNSAVED in code else self.case.parameters:
             if f'"{name}"' not in code and f"'{name}'" not in code:
                 control.notice(f"No model file in use names model.parameters.{name}.")
 
@@ -78,11 +79,15 @@ class Setup:
         control: Control,
         facts: dict[str, Any],
         tables: dict[str, Columns],
+        saved: Case | None = None,
     ) -> Result:
+        """`saved` is the case that reproduces it, if that is not the one that was given."""
         summary = {
             **opening(command, self.case.name, status, control),
             **facts,
-            "solver": self.profile.name,
+            "demand_scale": self.case.demand.scale,
+            "unscaled_trips": float(self.case.demand.trips.sum()),
+            "solver": facts.get("solver", self.profile.name),
             "seconds_by_phase": dict(control.phases),
             "work": dict(control.counts),
             "notices": list(control.notices),
@@ -96,7 +101,9 @@ class Setup:
             "versions": versions(),
             "crs": self.case.network.crs,
         }
-        return Result(summary, tables, record, {}, self.reproduction)
+        return Result(
+            summary, tables, record, {}, replace(self, case=saved or self.case).reproduction
+        )
 
     @property
     def inputs(self) -> dict[str, str]:

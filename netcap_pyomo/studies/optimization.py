@@ -3,23 +3,31 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
-from netcap_pyomo.case import Label
+import numpy as np
+
+from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.overload import broken_limits
+from netcap_pyomo.capacity.reserve import fixed_only
+from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.capacity.start import first_points
+from netcap_pyomo.case import Case, Label
 from netcap_pyomo.control import Control, Progress
+from netcap_pyomo.errors import OverloadedError
 from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
+from netcap_pyomo.runs.limits import added_decisions
 from netcap_pyomo.runs.network_capacity import (
     Starts,
     conclude,
-    first_point,
     open_problem,
     search_from,
 )
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 from netcap_pyomo.studies.nearest_policy import EQUAL, carried_over, nearest_today
 from netcap_pyomo.studies.policy import Policy, policy_of
+from netcap_pyomo.studies.shortfall import shortfall
 
 
 def optimize(
@@ -39,7 +47,8 @@ def optimize(
 ) -> Result:
     """The capacity with prices free within a range, extra spaces to place, or both.
 
-    It is never below that of today's policy. Of equally good policies, it is one near today's.
+    It is never below that of today's policy, if the model files allow that one. Of equally good
+    policies, it is one near today's. If today's trips do not fit, the policy first makes them fit.
     """
     setup = Setup.of(case, solver, model)
     policy = policy_of(price_range, extra_spaces, zones)
@@ -58,17 +67,28 @@ def run_optimize(setup: Setup, control: Control, starts: Starts, policy: Policy)
     case = setup.case
     policy.check(case)
     limit = control.time_limit if control.time_limit < math.inf else 0.0
-    base, _ = search_from(first_point(open_problem(setup, control, True)), starts, 0.7 * limit)
-    assert base.best is not None
-    upper = base.problem.upper
-    policy = replace(policy, exempt=tuple(upper.zone_of[upper.exempt].tolist()))
-    problem = base.problem.amended(partial(policy.free, case))
+    today = open_problem(setup, control, True, policy.as_today())
+    try:
+        base, _ = search_from(first_points(today), starts, 0.7 * limit)
+    except OverloadedError:
+        if not len(broken_limits(fixed_only(today))):
+            raise
+        base = Search(today).end("overloaded")
+    exempt = today.upper.zone_of[today.upper.exempt]
+    policy = replace(policy, exempt=tuple(case.zones.ids[j] for j in exempt if j >= 0))
+    problem = today.under([policy.amendment()])
+    for notice in problem.upper.notices:
+        control.notice(notice)
     with control.finishing():
-        start = carried_over(problem, base.best)
-    search, rows = search_from([start], starts, 0.2 * limit)
+        start = carried_over(problem, base.best) if base.best else first_points(problem)[-1]
+    try:
+        search, rows = search_from([start], starts, 0.2 * limit)
+    except OverloadedError as error:
+        raise (error if base.best else shortfall(problem, policy, error)) from None
     assert search.best is not None
 
-    if search.best.objective < base.best.objective - EQUAL * abs(base.best.objective):
+    is_worse = base.best and search.best.objective < base.best.objective - EQUAL * base.best.worth
+    if base.best and is_worse and _is_allowed(today, policy, base.best):
         control.notice(
             "Today's prices lie outside the range, and the best policy found inside it carries "
             f"only {search.best.equilibrium.total_trips:,.2f} trips. Today's policy is kept."
@@ -76,32 +96,56 @@ def run_optimize(setup: Setup, control: Control, starts: Starts, policy: Policy)
         search, rows = base, []
     else:
         with control.timed(0.1 * limit):
-            search.best = nearest_today(search, start, policy)
+            search.best = nearest_today(search, start)
     if base.status == "stopped":
         search.end("stopped", base.reason)
     assert search.best is not None
 
     inputs, ids = search.best.equilibrium.inputs, case.zones.ids
-    zones = replace(case.zones, price=inputs.price, spaces=inputs.spaces)
     result = conclude(
         setup,
         search,
         rows,
         "optimize",
-        base_capacity=base.best.equilibrium.total_trips,
-        prices=dict(zip(ids, inputs.price.tolist(), strict=True)),
-        spaces=dict(zip(ids, inputs.spaces.tolist(), strict=True)),
+        base_capacity=base.best and base.best.equilibrium.total_trips,
+        prices=dict(zip(ids, inputs["price"].tolist(), strict=True)),
+        spaces=dict(zip(ids, inputs["spaces"].tolist(), strict=True)),
     )
     changes = [
         {
             "zone": ids[j],
             "price_today": case.zones.price[j],
-            "price": inputs.price[j],
+            "price": inputs["price"][j],
             "spaces_today": case.zones.spaces[j],
-            "spaces": inputs.spaces[j],
+            "spaces": inputs["spaces"][j],
         }
         for j in policy.chosen(case)
     ]
-    saved = replace(setup, case=replace(case, zones=zones, start=inputs.production))
+    saved = replace(setup, case=_as_case(search.best, today))
     tables = {**result._columns, "policy": by_column(changes)}
     return replace(result, _columns=tables, _inputs=saved.reproduction)
+
+
+def _is_allowed(today: Bilevel, policy: Policy, base: Trial) -> bool:
+    """Whether the model files' own bounds admit today's policy."""
+    upper = today.under([policy.amendment()._replace(after=lambda _: None)]).upper
+    inputs = base.equilibrium.inputs
+    return bool(np.array_equal(upper.inputs(upper.decide(inputs)).vector, inputs.vector))
+
+
+def _as_case(best: Trial, today: Bilevel) -> Case:
+    """The policy as a case's own prices and spaces. It is still measured from the old today."""
+    case, upper, inputs = today.case, best.problem.upper, best.equilibrium.inputs
+    is_policy = ~np.isin(upper.names, today.upper.names)
+    own = inputs.with_vector(np.full(len(inputs.vector), np.nan))
+    own.vector[upper.input_of[is_policy]] = best.decision[is_policy]
+    values = {
+        n: np.where(np.isnan(own[n]), getattr(case.zones, n), own[n]) for n in ("price", "spaces")
+    }
+    return replace(
+        case,
+        zones=replace(case.zones, price=values["price"], spaces=values["spaces"]),
+        start=inputs.production,
+        decisions={n: x for n, x in added_decisions(best).items() if n in today.upper.names},
+        today=today.baselines.as_data() if today.baselines.is_used else case.today,
+    )

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pyomo.environ as pyo
 
 from netcap_pyomo.case import Case, Label
 from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.tables.cells import to_label
 
 
@@ -20,8 +23,8 @@ class Policy:
     price_range: tuple[float, float] | None = None
     extra_spaces: float | None = None
     zones: tuple[Label, ...] | None = None
-    exempt: tuple[int, ...] = ()
-    """Zones, by position, that get no spaces: with more, their dropped limit would come back."""
+    exempt: tuple[Label, ...] = ()
+    """Zones that get no spaces: with more, their dropped limit would come back."""
 
     def check(self, case: Case) -> None:
         if self.price_range is None and self.extra_spaces is None:
@@ -50,21 +53,56 @@ class Policy:
         visited = np.unique(case.demand.destination).tolist()
         return [j for j in visited if self.zones is None or case.zones.ids[j] in self.zones]
 
-    def free(self, case: Case, m: Any) -> None:
-        """Amend the upper level."""
+    def amendment(self, budget: bool = True) -> Amendment:
+        """Model files see the policy's variables free, so what they fix or bound stays so."""
+        return Amendment(partial(self._confine, budget), self._free)
+
+    def as_today(self) -> Amendment:
+        """For today's policy, which need not be within the bounds that files set for a new one."""
+        return Amendment(self._keep, self._free)
+
+    def _variables(self, upper: UpperModel) -> tuple[list[Any], list[Any]]:
+        m, case = upper.model, upper.statement.case
         zones = [case.zones.ids[j] for j in self.chosen(case)]
-        for zone in zones if self.price_range else ():
-            m.price[zone].unfix()
-            m.price[zone].bounds = self.price_range
-        if self.extra_spaces:
-            limited = [case.zones.ids[j] for j in self.chosen(case) if j not in self.exempt]
-            today = {j: m.spaces[j].value for j in limited if math.isfinite(m.spaces[j].value)}
-            for zone, spaces in today.items():
-                m.spaces[zone].unfix()
-                m.spaces[zone].bounds = spaces, spaces + self.extra_spaces
-            added = sum(m.spaces[zone] - spaces for zone, spaces in today.items())
-            if today:
-                m.extra_spaces_budget = pyo.Constraint(expr=added <= self.extra_spaces)
+        limited = [j for j in zones if math.isfinite(m.spaces[j].value) and j not in self.exempt]
+        return (
+            [m.price[j] for j in zones if self.price_range],
+            [m.spaces[j] for j in limited if self.extra_spaces],
+        )
+
+    def _free(self, upper: UpperModel) -> None:
+        for variable in chain(*self._variables(upper)):
+            variable.unfix()
+
+    def _keep(self, upper: UpperModel) -> None:
+        for variable in (v for v in chain(*self._variables(upper)) if not v.fixed):
+            variable.bounds = None, None
+            variable.fix()
+
+    def _confine(self, budget: bool, upper: UpperModel) -> None:
+        prices, spaces = ([v for v in group if not v.fixed] for group in self._variables(upper))
+        for price in prices:
+            _narrow(price, *self.price_range or ())
+        most = self.extra_spaces if budget and self.extra_spaces else math.inf
+        today = [variable.value for variable in spaces]
+        for variable, now in zip(spaces, today, strict=True):
+            _narrow(variable, now, now + most)
+        if spaces and budget:
+            upper.model.extra_spaces_budget = pyo.Constraint(expr=sum(spaces) - sum(today) <= most)
+        if not prices and not spaces:
+            upper.notices.append("The model files fix all that this policy could change.")
+
+
+def _narrow(variable: Any, low: float, high: float) -> None:
+    own_low, own_high = variable.bounds
+    least = low if own_low is None else max(low, own_low)
+    most = high if own_high is None else min(high, own_high)
+    if least > most:
+        raise InputError(
+            f"A model file keeps {variable.name} within {variable.bounds}, and the policy from "
+            f"{low:g} to {high:g}. Widen one of them, or leave that zone out."
+        )
+    variable.bounds = least, most if most < math.inf else None
 
 
 def policy_of(

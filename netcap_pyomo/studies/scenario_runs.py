@@ -4,16 +4,16 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.case.overrides import flatten
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, NetcapError, StoppedError
+from netcap_pyomo.formulation.cache import code_hash
 from netcap_pyomo.io import load_case
 from netcap_pyomo.parallel import Workers
-from netcap_pyomo.resources import PACKAGE
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import check_target, run_folder, write_result
 from netcap_pyomo.runs.network_capacity import Starts, run_solve
@@ -39,7 +39,7 @@ class _Job:
     def key(self) -> str:
         """A hash of all that decides the answer: data, model files, settings and our own code."""
         facts = [self.setup.reproduction(), self.command, repr(self.starts), self.time_limit]
-        facts += [repr(self.policy), versions(), _code_hash()]
+        facts += [repr(self.policy), versions(), code_hash()]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
@@ -156,11 +156,3 @@ def _saved(folder: Path, name: str, job: _Job) -> Result | None:
     except InputError:
         return None
     return run if run.record.get("key") == job.key else None
-
-
-@cache
-def _code_hash() -> str:
-    digest = hashlib.sha256()
-    for file in sorted(PACKAGE.rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()

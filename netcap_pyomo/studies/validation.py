@@ -11,16 +11,18 @@ from netcap_pyomo.capacity.bound.free_routing import upper_bound
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, OverloadedError, SolverError, StoppedError
 from netcap_pyomo.formulation import ModelSource
+from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.profiles import load_profile
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
+from netcap_pyomo.runs.limits import saved_case
 from netcap_pyomo.runs.network_capacity import (
     Starts,
     conclude,
-    first_point,
     open_problem,
     search_from,
 )
@@ -60,7 +62,9 @@ def validate(
 ) -> Result:
     """The verdict is "agree", "different local optima", "one is wrong" or "inconclusive"."""
     setup = Setup.of(case, solver, model).noting(mpec_solver)
-    cold = replace(setup, case=replace(setup.case, start=None), profile=load_profile(mpec_solver))
+    cold = replace(
+        setup, case=replace(setup.case, start=None, decisions={}), profile=load_profile(mpec_solver)
+    )
     for given, method, option in ((setup, "sab", "solver"), (cold, "mpec", "MPEC solver")):
         if given.profile.method != method:
             raise InputError(f'The {option} of `validate` must have method = "{method}".')
@@ -101,13 +105,15 @@ def validate(
             "comparison": by_column([_row(*item) for item in runs.items()]),
         }
         status = "stopped" if stopped and verdict == "inconclusive" else "done"
-        return replace(setup.result("validate", status, control, facts, tables), runs=runs)
+        facts |= {"decisions": better.result.summary["decisions"], "solver": sab.result.solver}
+        result = setup.result("validate", status, control, facts, tables, saved_case(better.best))
+        return replace(result, runs=runs)
 
 
 def _run(setup: Setup, parent: Control, time_limit: float) -> _Side:
     """Each method gets its own lower-level solver and its own clock."""
     control = parent.part(time_limit)
-    search, _ = search_from(first_point(open_problem(setup, control, True)), Starts())
+    search, _ = search_from(first_points(open_problem(setup, control, True)), Starts())
     side = _Side(search, conclude(setup, search, []))
     control.time_limit = control.seconds + parent.remaining
     return side
@@ -128,7 +134,7 @@ def _judge(
             return "inconclusive", f"The search by {_NAMES[name]} was stopped early."
     values = {name: side.best.objective for name, side in sides.items()}
     gap = _difference(*(side.result.capacity for side in sides.values()))
-    worth = sides["sab"].best.problem.upper.worth(values["sab"])
+    worth = sides["sab"].best.worth
     same = "capacity"
     if not all(np.isclose(values[name], sides[name].result.variable_trips) for name in sides):
         same, gap = "value of the edited objective", abs(values["sab"] - values["mpec"]) / worth
@@ -166,16 +172,16 @@ def _restart(side: _Side, start: Trial, confined: bool) -> Trial | None:
         names = [upper.program.variables[k].name for k in upper.decisions]
         low = np.maximum(upper.lower, start.decision - reach)
         high = np.minimum(upper.upper, start.decision + reach)
-        problem = problem.amended(partial(_confine, names, low.tolist(), high.tolist()))
+        problem = problem.amended(Amendment(partial(_confine, names, low.tolist(), high.tolist())))
     with problem.control.timed():
         search = local_search(problem.evaluate(start.decision), NARROW_CHECK, keep_start=False)
         problem.control.check()
     return search.best or (start if search.status == "converged" else None)
 
 
-def _confine(names: list[str], low: list[float], high: list[float], m: Any) -> None:
+def _confine(names: list[str], low: list[float], high: list[float], upper: UpperModel) -> None:
     for name, *bounds in zip(names, low, high, strict=True):
-        m.find_component(name).bounds = tuple(bounds)
+        upper.model.find_component(name).bounds = tuple(bounds)
 
 
 def _difference(first: float, second: float) -> float:

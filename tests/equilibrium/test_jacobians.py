@@ -6,7 +6,7 @@ from random_cases import random_case, random_productions
 
 import netcap_pyomo as netcap
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium import Inputs, open_lower_level
+from netcap_pyomo.equilibrium import open_lower_level
 from netcap_pyomo.runs.setup import Setup
 
 SOLVERS = ("sab-ipopt", "sab-evans")
@@ -21,13 +21,13 @@ def test_every_column_matches_one_sided_differences_on_sioux_falls(shared, solve
     tables = netcap.jacobians(setup.case, dict(enumerate(production, 1)), solver=solver)
     with Control() as control:
         lower = open_lower_level(setup.case, setup.formulation, setup.profile, control)
-        base = lower.solve(Inputs.of(setup.case, production), gap=1e-14)
+        base = lower.solve(lower.statement.inputs(production), gap=1e-14)
         assert (np.diff(base.paths.pair_start) > 1).sum() >= 3
         moved = [
-            lower.solve(Inputs.of(setup.case, production + 0.05 * unit), base, 1e-14)
+            lower.solve(lower.statement.inputs(production + 0.05 * unit), base, 1e-14)
             for unit in np.eye(24)
         ]
-    for name in ("flow", "arrivals", "trips"):
+    for name in ("flow", "arrivals", "trips", "pair_cost"):
         differences = np.array([getattr(m, name) - getattr(base, name) for m in moved]).T / 0.05
         assert (
             np.abs(tables[name].to_numpy() - differences).max() < 1e-4 * np.abs(differences).max()

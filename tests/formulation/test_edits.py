@@ -49,7 +49,7 @@ def test_a_text_edit_of_the_link_cost_equals_the_same_change_of_data(tmp_path, s
     )
 
 
-def test_an_edit_in_place_changes_the_next_run_and_evans_refuses_it(tmp_path, monkeypatch):
+def test_an_edit_in_place_changes_the_next_run_of_either_solver(tmp_path, monkeypatch):
     shutil.copytree(MODELS, tmp_path / "models")
     monkeypatch.setattr(files, "MODELS", tmp_path / "models")
     edited_copy(tmp_path / "models", "ctdta.py", "# Costs", "# A comment changes nothing")
@@ -60,13 +60,12 @@ def test_an_edit_in_place_changes_the_next_run_and_evans_refuses_it(tmp_path, mo
     assert netcap.solve("six-node").capacity == pytest.approx(
         VARIANTS["paper_search_time"], abs=0.01
     )
-    with pytest.raises(netcap.ModelError, match=r"ctdta\.py changes the lower level.*sab-ipopt"):
-        netcap.solve("six-node", solver="sab-evans")
+    assert netcap.solve("six-node", solver="sab-evans").capacity == pytest.approx(
+        VARIANTS["paper_search_time"], abs=0.01
+    )
 
 
-def test_evans_refuses_an_amended_lower_level_and_takes_an_amended_upper_one():
-    with pytest.raises(netcap.ModelError, match="conical_delay"):
-        netcap.assign("six-node", solver="sab-evans", model="conical_delay")
+def test_evans_takes_an_amended_upper_level():
     case = netcap.load_case("six-node", {"model.parameters.min_share": 0.45})
     result = netcap.solve(case, solver="sab-evans", model="equity")
     assert result.productions[2] == pytest.approx(0.45 * result.variable_trips)
@@ -75,9 +74,12 @@ def test_evans_refuses_an_amended_lower_level_and_takes_an_amended_upper_one():
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (MODELS / "variants").glob("*.py")))
 def test_each_variant_validates(name):
-    case = netcap.load_case(
-        "six-node", {"model.parameters.min_share": 0.45} if name == "equity" else {}
-    )
+    parameters = {
+        "equity": {"min_share": 0.45},
+        "transit": {"transit_time": 22},
+        "trip_time_limit": {"time_ratio": 1.06},
+    }
+    case = netcap.load_case("six-node", {"model.parameters": parameters.get(name, {})})
     result = netcap.validate(case, model=name)
     assert result.verdict == "agree"
     assert result.relative_difference < 1e-4

@@ -3,8 +3,6 @@
 import pytest
 
 import netcap_pyomo as netcap
-from netcap_pyomo.formulation.files import STOCK_LOWER_LEVEL, ModelFile
-from netcap_pyomo.resources import MODELS
 
 LOWER = {
     "m.k = pyo.Var(within=pyo.Binary); m.objective.expr += m.k": "'k' is an integer",
@@ -18,15 +16,19 @@ LOWER = {
     "m.link_time[1] = 10 - 0.01 * m.flow[1]": r"not convex in flow\[1\]",
     "m.objective.expr += 0.1 * m.flow[1] * m.flow[3]": "not convex",
     "m.link_time[4] = -1.0": r"link 4 \(5→6\) is negative",
-    "m.objective.expr += abs(m.flow[1] - 9)": "'abs' in objective",
+    "m.objective.expr += abs(m.flow[1] - 9)": "'abs' in objective.*epigraph",
     "m.entropy[1, 3] = m.trips[1, 3] ** 2": r"q ln q for trips\[1,3\]",
     "m.link_balance[1] = m.flow[1] == 2 * m.path_flow[0]": r"link_balance\[1\] no longer",
     "m.pair_balance.deactivate()": "pair_balance",
     "m.link_balance[2].deactivate()": r"link_balance\[2\] is missing or inactive",
     "m.trips[1, 3].fix(4)": r"trips\[1,3\] cannot be fixed",
     "m.price[3].unfix()": r"price\[3\] cannot be freed",
-    "m.capacity[1].fix(5)": r"capacity\[1\] must start at the case's value",
-    "m.production[1].setub(5)": r"production\[1\] is given to the lower level",
+    "m.link_time[1] = pyo.Expr_if(m.flow[1] <= 9, 10, 11)": "jumps from 10 to 11.*smooth step",
+    "m.link_time[1] = 10 + max(0, m.flow[1] - 9)": "Expr_if.*epigraph",
+    "m.link_time[1] = 10 + abs(m.flow[1] ** 2 - 9)": "not a fixed value.*epigraph",
+    "m.destinations_of[2].remove(3)": r"changes m.destinations_of.*fix\(0\)",
+    "m.pairs.remove((2, 3))": "changes m.pairs",
+    "m.production[1].fix(5)": r"production\[1\] is given to the lower level",
     "m.multiplier.fix(0.5)": "multiplier is given to the lower level",
     "m.link_time = pyo.Expression(m.links, initialize=1)": "replaces or deletes m.link_time",
     "m.dispersoin = 0.1": r"Did you mean m\.dispersion",
@@ -95,9 +97,16 @@ def test_a_parameter_that_nothing_reads_gets_a_notice():
     assert any("phy" in notice for notice in netcap.assign(case, model="paper_search_time").notices)
 
 
-def test_the_evans_solver_knows_the_released_model_file():
-    """After a change to the equations, make the same change there, and then update the hash."""
-    assert ModelFile.read(MODELS / "ctdta.py").fingerprint == STOCK_LOWER_LEVEL
+def test_a_cost_too_sharp_for_quadrature_is_refused_where_one_is_needed(model_file):
+    path = model_file("""
+        def amend_lower(m, case):
+            m.link_time[1] = 10 + pyo.log(1 + pyo.exp(400 * (m.saturation[1] - 0.2))) / 400
+        """)
+    with pytest.raises(netcap.ModelError, match=r"link 1.*too sharply"):
+        netcap.assign("six-node", model=path)
+    assert netcap.assign("six-node", model=path, solver="sab-evans").links.time[0] == pytest.approx(
+        10.1
+    )
 
 
 def test_a_limit_on_an_unlimited_zone_is_refused(model_file):

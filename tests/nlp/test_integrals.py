@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 
 from netcap_pyomo import ModelError, integral
-from netcap_pyomo.nlp.integrals import check_quadratures, derive_integrals
+from netcap_pyomo.nlp.integrals import derive_integrals
 
 
 def integrated(cost):
@@ -28,6 +28,9 @@ EXACT = {
     "davidson": lambda m, x: 1 + 0.2 * x / (m.size - x),
     "exponential": lambda m, x: pyo.exp(1 + x / m.size),
     "conical": lambda m, x: pyo.sqrt(100 * (1 - x / m.size) ** 2 + 1.1) - 10 * (1 - x / m.size),
+    "pieces": lambda m, x: (
+        pyo.Expr_if(x <= m.size / 2, 1, 1 + (x - m.size / 2) ** 2) + abs(x - 0.3)
+    ),
     "akcelik": lambda m, x: x - 1 + ((x - 1) ** 2 + 0.1 * x) ** 0.5,
 }
 NUMERICAL = {"logarithm": lambda m, x: pyo.log(1 + x), "product": lambda m, x: x**0.5 * pyo.exp(x)}
@@ -36,8 +39,7 @@ NUMERICAL = {"logarithm": lambda m, x: pyo.log(1 + x), "product": lambda m, x: x
 @pytest.mark.parametrize("name", [*EXACT, *NUMERICAL])
 def test_the_integral_matches_adaptive_quadrature(name):
     m = integrated({**EXACT, **NUMERICAL}[name])
-    check_quadratures(m)
-    assert bool(m.quadratures) == (name in NUMERICAL)
+    assert (m.area[0].expr.size() > 200) == (name in NUMERICAL)
     m.size.value = 2.3
     area = pyo.value(m.area[0])
 
@@ -45,13 +47,7 @@ def test_the_integral_matches_adaptive_quadrature(name):
         m.x[0].value = x
         return pyo.value(m.cost[0])
 
-    assert area == pytest.approx(quad(cost, 0, 1.7, epsabs=1e-12)[0], rel=1e-9)
-
-
-def test_a_cost_too_sharp_for_quadrature_is_refused():
-    m = integrated(lambda m, x: pyo.log(1 + pyo.exp(80 * (x - 1))))
-    with pytest.raises(ModelError, match=r"cost\[0\].*too sharply"):
-        check_quadratures(m)
+    assert area == pytest.approx(quad(cost, 0, 1.7, epsabs=1e-12, points=[0.3, 1.15])[0], rel=1e-9)
 
 
 def test_a_cost_of_two_variables_is_refused():

@@ -8,7 +8,6 @@ from pyomo.common.gc_manager import PauseGC
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.errors import SolverError
-from netcap_pyomo.formulation.build import pairs_of
 from netcap_pyomo.nlp.linear import LinearSolver
 
 _MOST_VARIABLES = 400_000
@@ -21,12 +20,14 @@ def upper_bound(at: Trial) -> float | None:
     """
     problem, equilibrium = at.problem, at.equilibrium
     case, control = problem.case, problem.control
+    if len(equilibrium.shares) > len(equilibrium.trips):
+        return None
     if len(np.unique(case.demand.origin)) * len(case.network.links) > _MOST_VARIABLES:
         control.notice("The upper bound is left out: its LP would be too large.")
         return None
     control.report("upper bound from free routing")
     with PauseGC(), control.phase("bound"):
-        m = problem.upper.build()
+        m = problem.upper.build().model
         for row in m.component_data_objects(pyo.Constraint, active=True):
             if row.body.polynomial_degree() != 1:
                 row.deactivate()  # leaving a limit out keeps the bound true
@@ -47,7 +48,7 @@ def _route_freely(m: Any, block: Any, at: Trial) -> None:
     """Link flows by origin, with flow conserved at every node."""
     case, equilibrium = at.problem.case, at.equilibrium
     network, zones, demand, paths = case.network, case.zones, case.demand, equilibrium.paths
-    pairs, rows = pairs_of(case), pyo.ConstraintList()
+    pairs, rows = case.pairs, pyo.ConstraintList()
     block.rows, block.flow = rows, pyo.VarList(within=pyo.NonNegativeReals)
     on_link: list[list[Any]] = [[] for _ in network.links]
     arriving: list[list[Any]] = [[] for _ in zones.ids]

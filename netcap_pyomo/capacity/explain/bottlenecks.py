@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats, Ints
+from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.local_model import LocalModel
-from netcap_pyomo.equilibrium.state import input_offsets
 
 BINDING = 1e-4
 """A limit binds when its utilization is within this of 1."""
@@ -20,8 +19,6 @@ class Bottleneck:
     limit: int
     shadow_price: float = np.nan
     """Gain per unit of the limit's right side, with costs held."""
-    is_unique: bool = True
-    """Whether the shadow prices of this optimum are unique."""
     gain: float = np.nan
     """Gain per unit of real capacity or spaces, with its effect on costs."""
     tied_with: tuple[int, ...] = ()
@@ -38,30 +35,34 @@ def binding_limits(at: Trial) -> Ints:
 
 def enlarged_input(at: Trial, limit: int) -> int | None:
     """The position among the inputs of a limit's capacity or spaces."""
-    upper, first = at.problem.upper, input_offsets(len(at.problem.case.zones.ids))
-    if upper.link_of[limit] >= 0:
-        return first["capacity"] + int(upper.link_of[limit])
-    return first["spaces"] + int(upper.zone_of[limit]) if upper.zone_of[limit] >= 0 else None
+    upper, layout = at.problem.upper, at.equilibrium.inputs.layout
+    for name, position in (("capacity", upper.link_of[limit]), ("spaces", upper.zone_of[limit])):
+        if position >= 0:
+            return layout.span(name).start + int(position)
+    return None
 
 
-def find_bottlenecks(at: Trial, probe: bool) -> list[Bottleneck]:
-    """Ranked by shadow price. With `probe`, kinks at the optimum are taken into account."""
+def find_bottlenecks(at: Trial, probe: bool) -> tuple[list[Bottleneck], bool]:
+    """Ranked by shadow price, and whether those prices are unique.
+
+    With `probe`, kinks at the optimum are taken into account.
+    """
     limits = binding_limits(at)
     if not len(limits):
-        return []
+        return [], True
     model = LocalModel(at, limits)
     for _ in range(_PROBES if probe else 0):
         if not model.find_kink():
             break
     _, duals = model.solve()
-    prices = np.bincount(model.tangents.limits, duals, len(at.excess))
+    prices = totals(model.tangents.limits, duals, len(at.excess))
     gains = model.objective_slopes - duals @ model.input_slopes
     ties = _ties(limits, model.tangents.slopes[: len(limits)] * at.problem.upper.scale)
     size, unique, found = at.problem.upper.size, model.has_unique_prices, []
     for rank, limit in enumerate(limits[np.argsort(-prices[limits], kind="stable")].tolist()):
         # Tied limits can share their price in any way; an even split does not depend on order.
         group = ties[limit]
-        bottleneck = Bottleneck(limit, float(prices[group].mean() / size[limit]), unique)
+        bottleneck = Bottleneck(limit, float(prices[group].mean() / size[limit]))
         if (column := enlarged_input(at, limit)) is not None:
             one_sided = (probe and not unique and rank < _ONE_SIDED) or len(group) > 1
             gain = model.gain_from([column]) if one_sided else float(gains[column])
@@ -76,7 +77,7 @@ def find_bottlenecks(at: Trial, probe: bool) -> list[Bottleneck]:
     found.sort(key=lambda b: (-float(f"{b.shadow_price:.9g}"), b.limit))
     # An equation is two limits; keep the side that has its price.
     first = np.unique(at.problem.upper.rows[[b.limit for b in found]], return_index=True)[1]
-    return [found[k] for k in sorted(first)]
+    return [found[k] for k in sorted(first)], unique
 
 
 def _ties(limits: Ints, slopes: Floats) -> dict[int, list[int]]:

@@ -32,7 +32,7 @@ class LocalModel:
         excess = np.where(rows.excess > -10 * FEASIBLE, 0.0, rows.excess) + shift
         down = np.maximum(upper.lower - at.decision, -self._reach)
         up = np.minimum(upper.upper - at.decision, self._reach)
-        penalty = 1e4 * upper.worth(at.objective)
+        penalty = 1e4 * at.worth
         with at.problem.control.phase("lp"):
             return self._lp.maximise(at.gradient, down, up, replace(rows, excess=excess), penalty)
 
@@ -53,7 +53,7 @@ class LocalModel:
             return False
 
         def by_decisions(slopes: Floats) -> Floats:
-            return slopes @ upper.decision_inputs.T * upper.scale
+            return slopes @ upper.decision_inputs * upper.scale
 
         own, known = np.split(self.input_slopes, [len(limits)])
         change = there.input_slopes(limits) - own

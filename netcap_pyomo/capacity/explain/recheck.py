@@ -4,11 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pyomo.environ as pyo
+
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, enlarged_input
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.errors import SolverError, StoppedError
+from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.nlp.pieces import at
+from netcap_pyomo.nlp.terms import variables_in
 from netcap_pyomo.profiles import SabSettings
 
 ENLARGEMENT = 1e-3
@@ -25,18 +30,28 @@ def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> lis
     for found in sorted(physical, key=lambda found: -found.gain)[: max(count, 0)]:
         problem.control.report(f"solving again with a larger {upper.describe(found.limit)}")
         size = float(best.equilibrium.inputs.vector[enlarged_input(best, found.limit)])
-        if size * ENLARGEMENT * max(found.shadow_price, 1) < _RESOLUTION * abs(best.objective):
+        if size * ENLARGEMENT * max(found.shadow_price, 1) < _RESOLUTION * best.worth:
             continue
         if upper.link_of[found.limit] >= 0:
             place = "capacity", case.network.links[upper.link_of[found.limit]]
         else:
             place = "spaces", case.zones.ids[upper.zone_of[found.limit]]
-        larger = problem.amended(partial(_enlarge, *place, size * (1 + ENLARGEMENT)), _BRIEF)
+        larger = problem.amended(Amendment(partial(_enlarge, *place, size * ENLARGEMENT)), _BRIEF)
         try:
-            start = larger.evaluate(larger.upper.decide(best.equilibrium.inputs), best)
+            inputs = best.equilibrium.inputs
+            vector = inputs.vector.copy()
+            vector[enlarged_input(best, found.limit)] += size * ENLARGEMENT
+            aside = {
+                n: x
+                for (n, x), k in zip(
+                    upper.named(best.decision).items(), upper.input_of, strict=True
+                )
+                if k < 0
+            }
+            start = larger.evaluate(larger.upper.decide(inputs.with_vector(vector), aside), best)
+            search = local_search(start, NARROW_CHECK)
         except (SolverError, StoppedError):
             break
-        search = local_search(start, NARROW_CHECK)
         if search.best and search.status != "stopped":
             gain = resolved[found.limit] = (search.best.objective - best.objective) / (
                 size * ENLARGEMENT
@@ -50,5 +65,15 @@ def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> lis
     return [replace(b, resolved_gain=resolved.get(b.limit, b.resolved_gain)) for b in bottlenecks]
 
 
-def _enlarge(name: str, index: Any, size: float, m: Any) -> None:
-    m.component(name)[index].fix(size)
+def _enlarge(name: str, index: Any, added: float, upper: UpperModel) -> None:
+    """On a decision it comes on top: its bounds and the rules that hold no traffic move along."""
+    m = upper.model
+    size = m.component(name)[index]
+    size.set_value(size.value + added, skip_validation=True)
+    size.bounds = tuple(None if bound is None else bound + added for bound in size.bounds)
+    rules = m.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    for rule in () if size.fixed else rules:
+        variables = variables_in(rule.expr)
+        is_limit = rule.ctype is pyo.Constraint and any(map(upper.is_response, variables))
+        if not is_limit and any(v is size for v in variables):
+            rule.set_value(at(rule.expr, size, size - added))

@@ -29,12 +29,16 @@ def verified(found: Trial) -> Trial:
             f"Solved again from cold, the answer breaks the limit of {name}. Lower lower.gap in "
             "the solver profile."
         )
-    problem.control.notice(
-        "Link flows are not unique here, because some routes cost the same whatever their flow. "
-        f"The reported flows meet every limit, but other equilibrium flows overload {name}. Give "
-        "those links a cost that rises with flow to settle it."
-    )
+    problem.control.notice(_not_unique(name))
     return found
+
+
+def _not_unique(limit: str) -> str:
+    return (
+        f"The flow on {limit} need not be unique, because its trips have another route that costs "
+        "the same whatever its flow. The split between them is arbitrary, and so is this limit's "
+        "effect. Give such links a cost that rises with flow."
+    )
 
 
 def note_ties(at: Trial, limits: Iterable[int]) -> None:
@@ -48,8 +52,4 @@ def note_ties(at: Trial, limits: Iterable[int]) -> None:
         users = paths.pair[(paths.sums(1.0 * only) > 0) & (paths.share > 0)]
         dearer = ShortestPaths(problem.case, np.maximum(equilibrium.link_cost, 0) + nudge * only)
         if (dearer.cost - equilibrium.pair_cost < 0.01 * nudge)[users].any():
-            problem.control.notice(
-                f"The cost of {network.describe(link)} does not depend on its flow, and another "
-                "route costs the same. If that one's is flat too, the split between them is "
-                "arbitrary, and so is this limit's effect. Give such links a cost that rises."
-            )
+            problem.control.notice(_not_unique(network.describe(link)))

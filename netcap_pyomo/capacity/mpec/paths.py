@@ -8,21 +8,22 @@ from netcap_pyomo.arrays import Floats
 from netcap_pyomo.case import Case
 from netcap_pyomo.equilibrium.shortest import ShortestPaths
 from netcap_pyomo.formulation import Route
-from netcap_pyomo.formulation.build import pairs_of
 
 _TIE = 1e-8
 _DRAWS = 4
 
 
-def cheaper_paths(case: Case, cost: Floats, routes: Collection[Route]) -> list[Route]:
-    """The shortest paths that beat every known path of their pair."""
+def cheaper_paths(
+    case: Case, cost: Floats, routes: Collection[Route], margin: float = 1e-9
+) -> list[Route]:
+    """The shortest paths that beat every known path of their pair by that share."""
     cost = np.maximum(cost, 0)
     by_id = dict(zip(case.network.links, cost.tolist(), strict=True))
-    known = dict.fromkeys(pairs_of(case), np.inf)
+    known = dict.fromkeys(case.pairs, np.inf)
     for origin, destination, links in routes:
         known[origin, destination] = min(known[origin, destination], sum(by_id[a] for a in links))
     shortest = ShortestPaths(case, cost)
-    cheaper = shortest.cost < (1 - 1e-9) * np.array([*known.values()])
+    cheaper = shortest.cost < (1 - margin) * np.array([*known.values()])
     return shortest.paths(np.flatnonzero(cheaper)).routes(case)
 
 

@@ -15,6 +15,7 @@ _LOCAL_RELAXATION = 1e-6
 _FURTHER_TIGHTENING = 1e-3
 _COLD_ITERATIONS, _WARM_ITERATIONS = 250, 100
 _MOST_FAILURES = 4
+_INSIDE = 1e-2
 _CLOSE = 2e-5
 """A feasible point this near to the relaxed optimum, as a share of it, counts as that optimum."""
 
@@ -37,15 +38,19 @@ def run_mpec(search: Search, at: Trial, local: bool = False) -> Search:
     failures, at_restart, to_beat = 0, -np.inf, None
 
     def exceeds(value: float, other: float) -> bool:
-        return value - other > _CLOSE * problem.upper.worth(value)
+        return value - other > _CLOSE * at.worth
 
     for _ in range(settings.max_rounds):
         with control.phase("build"):
             mpec = RelaxedMpec(at, list(routes), settings.form)
+            if not mpec.is_defined:  # a logarithm of the trips of several origins needs some
+                least = _INSIDE * problem.upper.scale * problem.upper.is_production
+                at = problem.evaluate(at.decision + least, at)
+                mpec = RelaxedMpec(at, list(routes), settings.form)
         duals, close = None, False
         while True:
             solution = _solve_stage(search, backend, mpec, relaxation, duals)
-            trial = search.offer(problem.evaluate(mpec.decision, at))
+            trial = _true_equilibrium(search, mpec.decision, at)
             search.record(trial, at, accepted=True)
             at, missing = trial, cheaper_paths(case, mpec.link_cost, routes)
             _back_off(search, at)
@@ -79,6 +84,16 @@ def run_mpec(search: Search, at: Trial, local: bool = False) -> Search:
         relaxation = max(relaxation, restart)
         routes.update(dict.fromkeys([*missing, *at.equilibrium.paths.routes(case)]))
     return search.end("stopped", "iteration limit")
+
+
+def _true_equilibrium(search: Search, decision: Floats, near: Trial) -> Trial:
+    """The MPEC may end a trace beyond the last decision at which the lower level has a solution."""
+    productions = search.problem.upper.is_production
+    for cut in (0.0, 1e-8, 1e-6, 1e-4, 1e-2):
+        if trial := search.attempt(decision * (1 - cut * productions), near):
+            return trial
+    assert search.failure is not None
+    raise search.failure
 
 
 def _stalled(search: Search, backend: Backend, solution: Solution) -> Search:

@@ -47,17 +47,18 @@ def refuse_unlimited(at: Trial) -> None:
     """Stop at once if some origin can reach no limited link, and no limited car park."""
     upper, case = at.problem.upper, at.problem.case
     enforced, network, demand = ~upper.exempt, case.network, case.demand
-    if not upper.physical.all():
+    if not upper.physical.all() or upper.program.objective_component.expr.polynomial_degree() != 1:
         return
     parks = np.isin(demand.destination, upper.zone_of[enforced])
     parks &= (case.zones.rate > 0)[demand.destination]
     bounded = np.bincount(demand.origin, parks, len(case.zones.ids)) > 0
-    graph, exits = road_graph(network)
+    graph, exits, _ = road_graph(network)
     limited = exits[network.tail[upper.link_of[enforced & (upper.link_of >= 0)]]]
     if len(limited):
         distance = dijkstra(graph.T, indices=np.unique(limited), min_only=True)
         bounded |= np.isfinite(distance[exits[case.zones.node]])
-    free = upper.decision_inputs[:, : len(bounded)] @ (~bounded).astype(float) > 0
+    free = upper.is_production.copy()
+    free[free] = ~bounded[upper.base_inputs.origins[upper.input_of[free]]]
     free &= np.isinf(upper.upper) & (at.gradient > 0)
     if free.any():
         raise unbounded(at, np.flatnonzero(free))

@@ -62,7 +62,7 @@ class LpSolver:
             kept.append(Tangent(limit, excess, decisions.tolist(), slope[decisions].tolist()))
 
         duals = np.zeros(len(tangents.limits))
-        if not kept and not gain.any():
+        if not kept and not (gain * (upper - lower)).any():
             return 0 * reach, duals
         bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
         with PauseGC():

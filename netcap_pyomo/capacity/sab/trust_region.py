@@ -48,14 +48,17 @@ class Sab:
         checkpoint, check_radius = -np.inf, WIDE_CHECK
         for _ in range(settings.max_iterations):
             if search.failures > _MOST_FAILURES:
-                return search if self._rival else search.end("stalled")
+                if self._rival:
+                    return search
+                assert search.failure is not None
+                raise search.failure
             at = self._at
             step = self._stepper.ascend(at, self._reach, self._cuts.seen_from(at))
             cut_duals = step.duals[len(step.duals) - len(self._cuts) :]
             self._cuts.age(cut_duals)
             weights = np.maximum(1.5 * step.prices, 0.03 * step.prices.max(initial=0))
             promised = step.gain + weights @ (np.maximum(at.excess, 0) - step.overshoot)
-            negligible = settings.tolerance * self._problem.upper.worth(at.objective)
+            negligible = settings.tolerance * at.worth
             if promised > negligible and self._radius > 1e-3 * _COLLAPSED:
                 self._try(step, weights, promised)
                 refuse_runaway(self._at, step)

@@ -9,41 +9,29 @@ from scipy.sparse.csgraph import connected_components
 from netcap_pyomo.equilibrium.convex.newton import side_excess
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.convex.pricing import Priced
-from netcap_pyomo.errors import ModelError, SolverError
+from netcap_pyomo.equilibrium.state import UndefinedError, lacks_entropy, logit_tolerance
+from netcap_pyomo.errors import SolverError
+from netcap_pyomo.formulation.evaluation import number
 
 
 def require_entropy(point: Point) -> None:
     """As trips go to zero, their curvature must grow like 1/q, as that of q ln q does."""
     lower = point.lower
     with np.errstate(all="ignore"):
-        spread = point.trips * point.hessian.diagonal()[lower.trips]
-    lacking = ~(spread > 1e-12 * np.abs(np.nan_to_num(point.time_scale)))
+        lacking = ~(point.spread > 1e-12 * np.abs(np.nan_to_num(point.time_scale)))
     if lacking.any():
-        name = lower.program.variables[lower.trips[np.argmax(lacking)]].name
-        raise ModelError(
-            f"The objective has no term like q ln q for {name}. Destination choice must stay a "
-            "logit, so that every destination keeps a positive share."
-        )
+        raise lacks_entropy(lower.program.variables[lower.choices[np.argmax(lacking)]].name)
 
 
 def require_finite(point: Point) -> None:
-    if point.is_finite:
-        return
-    lower = point.lower
-    lower.program.write(point.z)
-    culprit = _undefined_expression(point)
-    raise SolverError(
-        f"{culprit} is undefined at these trips; a cost with a pole, such as s0 / (1 − φ · use), "
-        "has been pushed past it. Lower the demand or the productions, or soften the cost."
-    )
+    if not point.is_finite:
+        point.lower.program.write(point.z)
+        raise UndefinedError.past_edge(_undefined_expression(point))
 
 
 def _undefined_expression(point: Point) -> str:
     for entry in point.lower.model.component_data_objects(pyo.Expression):
-        try:
-            if not np.isfinite(float(entry())):
-                return str(entry.name)
-        except (ArithmeticError, TypeError, ValueError):
+        if not np.isfinite(number(entry)):
             return str(entry.name)
     return "The objective or its gradient"
 
@@ -53,11 +41,8 @@ def require_convex(point: Point) -> None:
     lower, names = point.lower, point.lower.program.variables
     cost = point.marginal[lower.flow]
     if (cost < -1e-12 * point.time_scale).any():
-        raise ModelError(
-            f"The cost of {lower.case.network.describe(int(np.nanargmin(cost)))} is negative "
-            f"({np.nanmin(cost):.4g}), so shortest paths cannot price it. Keep link costs ≥ 0."
-        )
-    unknowns = np.concatenate([lower.response, lower.extras])
+        raise UndefinedError.negative(lower.case, cost)
+    unknowns = np.setdiff1d(lower.response, lower.choices[~lower.is_open])
     hessian = point.hessian[unknowns][:, unknowns]
     diagonal, noise = hessian.diagonal(), 1e-11 * point.time_scale / lower.flow_scale
     bent = list(np.flatnonzero(diagonal < -noise))
@@ -69,11 +54,7 @@ def require_convex(point: Point) -> None:
         if np.isfinite(block).all() and np.linalg.eigvalsh(block)[0] < -1e-8:
             bent.append(members[0])
     if bent:
-        raise ModelError(
-            f"The lower level is not convex in {names[unknowns[bent[0]]].name}, so its equilibrium "
-            "need not be unique. Costs must not fall with use, and added terms and constraints "
-            "must be convex."
-        )
+        raise UndefinedError.not_convex(names[unknowns[bent[0]]].name)
 
 
 def diagnosis(point: Point, priced: Priced | None, gap: float) -> SolverError:
@@ -82,9 +63,9 @@ def diagnosis(point: Point, priced: Priced | None, gap: float) -> SolverError:
     require_convex(replace(point, duals=0 * point.duals))
     if len(point.duals):
         broken = side_excess(point) / point.side_scale
-        if broken.max() > 1e-6:
+        if broken.max() > (10 * logit_tolerance(gap) if priced else 1e-6):
             name = point.lower.side_names[np.argmax(broken)]
-            return SolverError(
+            return UndefinedError(
                 f"No way of making these trips meets the lower-level constraint {name}. Relax it, "
                 "or move it to amend_upper, where it limits the productions instead."
             )

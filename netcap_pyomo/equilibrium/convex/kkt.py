@@ -11,17 +11,17 @@ from netcap_pyomo.equilibrium.convex.point import Point
 class Directions:
     """The ways in which a point can move, as columns over the program's vector z.
 
-    They are: the trips of coupled pairs (with path shares held), the added variables, and the
+    They are: the trips of coupled choices (with path shares held), the added variables, and the
     given shifts of flow between paths.
     """
 
     def __init__(self, point: Point, shifts: sp.csc_array) -> None:
         lower = point.lower
         size = len(point.z)
-        self.pairs = np.flatnonzero(point.coupled)
+        self.choices = np.flatnonzero(point.coupled)
         self.matrix = sp.hstack(
             [
-                trip_directions(point, self.pairs),
+                trip_directions(point, self.choices),
                 placed(lower.extras, size),
                 placed(lower.flow, size) @ shifts,
             ],
@@ -30,7 +30,7 @@ class Directions:
         moved = np.flatnonzero(np.diff(self.matrix.indptr))
         basis = self.matrix[moved]
         self.hessian: Floats = basis.T @ (point.hessian[moved][:, moved] @ basis).toarray()
-        origins, self.origin = np.unique(lower.origin_of[self.pairs], return_inverse=True)
+        origins, self.origin = np.unique(lower.origin_of[self.choices], return_inverse=True)
         self.origin_count = len(origins)
 
 
@@ -47,13 +47,13 @@ class KktSystem:
     def __init__(
         self, directions: Directions, count: int, side: Floats, softness: Floats, floor: Floats
     ) -> None:
-        origins, pairs = directions.origin_count, np.arange(len(directions.pairs))
+        origins, choices = directions.origin_count, np.arange(len(directions.choices))
         self.size = size = count + origins + len(side)
         self.side = slice(count + origins, size)
         matrix = np.zeros((size, size), order="F")
         matrix[:count, :count] = directions.hessian[:count, :count]
         matrix[range(count), range(count)] += floor
-        matrix[count + directions.origin, pairs] = 1.0
+        matrix[count + directions.origin, choices] = 1.0
         matrix[self.side, :count] = side[:, :count]
         matrix[:count, count:] = matrix[count:, :count].T
         matrix[self.side, self.side] = -np.diag(softness)
@@ -79,27 +79,28 @@ def side_softness(point: Point, rows: Ints, relative: float) -> Floats:
 
 def side_slope(point: Point) -> Floats:
     """By added row: its largest coefficient on a variable of the lower level."""
-    unknowns = np.concatenate([point.lower.response, point.lower.extras])
-    return np.maximum(abs(point.side_jacobian[:, unknowns]).max(1).toarray().ravel(), 1e-30)
+    slopes = abs(point.side_jacobian[:, point.lower.response])
+    return np.maximum(slopes.max(1).toarray().ravel(), 1e-30)
 
 
 def curvature_floor(point: Point, directions: Directions, count: int) -> Floats:
     """An added variable may have no curvature of its own; it gets a trace of it."""
     floor = np.zeros(count)
-    first = len(directions.pairs)
+    first = len(directions.choices)
     floor[first : first + len(point.extras)] = 1e-13 * point.time_scale / point.lower.flow_scale
     return floor
 
 
-def trip_directions(point: Point, pairs: Ints) -> sp.csc_array:
-    """The change in z from one more trip in each of those pairs."""
-    lower, paths, size = point.lower, point.paths, len(point.z)
-    split = sp.csc_array((paths.share, np.arange(len(paths)), paths.pair_start))[:, pairs]
-    return sp.csc_array(
-        placed(lower.flow, size) @ (paths.incidence(len(lower.flow)) @ split)
+def trip_directions(point: Point, choices: Ints) -> sp.csc_array:
+    """The change in z from one more trip in each of those choices, which are in order."""
+    lower, size = point.lower, len(point.z)
+    pairs = choices[choices < lower.pairs]
+    travel = sp.csc_array(
+        placed(lower.flow, size) @ point.paths.usage(pairs, len(lower.flow))
         + placed(lower.arrivals[lower.case.demand.destination[pairs]], size)
-        + placed(lower.trips[pairs], size)
     )
+    travel.resize((size, len(choices)))
+    return sp.csc_array(travel + placed(lower.choices[choices], size))
 
 
 def placed(positions: Ints, size: int) -> sp.csc_array:

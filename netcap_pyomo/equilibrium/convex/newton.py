@@ -18,25 +18,28 @@ _SOFTNESS = 1e-6
 _DAMPING = 1e-12
 
 
-def newton_step(point: Point) -> Point | None:
+def newton_step(point: Point, number: int) -> Point | None:
     """A better point over the same paths, or None if the step leads nowhere.
 
     Trips, added variables and duals are eliminated. What remains is a small program over a box:
-    the shifts of flow between paths, and the slacks of the added constraints.
+    the shifts of flow between paths, and the slacks of the added constraints. `number` counts the
+    steps so far.
     """
     lower, paths = point.lower, point.paths
     others, mains, shifts = paths.detours(point.travelled[paths.pair], len(lower.flow))
     directions = Directions(point, shifts)
-    pairs, count = directions.pairs, len(directions.pairs) + len(point.extras)
+    choices, count = directions.choices, len(directions.choices) + len(point.extras)
     rows, slack, slack_lower, slack_upper = _added_rows(point)
     side = (point.side_jacobian[rows] @ directions.matrix).toarray()
-    softness = side_softness(point, rows, _SOFTNESS) if len(rows) else np.empty(0)
+    # Dependent rows pass their duals to one another only as fast as their softness allows.
+    yielding = max(_SOFTNESS * 0.3 ** max(number - 8, 0), 1e-13)
+    softness = side_softness(point, rows, yielding) if len(rows) else np.empty(0)
     system = KktSystem(directions, count, side, softness, curvature_floor(point, directions, count))
 
     boxed = len(others) + len(rows)
     right = np.zeros((system.size, 1 + boxed))
-    right[: len(pairs), 0] = point.disutility(point.mean_cost)[pairs]
-    right[len(pairs) : count, 0] = point.marginal[lower.extras]
+    right[: len(choices), 0] = point.disutility(point.mean_cost)[choices]
+    right[len(choices) : count, 0] = point.marginal[lower.extras]
     right[system.side, 0] = point.side_values[rows] - slack
     right[:count, 1 : 1 + len(others)] = directions.hessian[:count, count:]
     right[system.side, 1:] = np.hstack([side[:, count:], -np.eye(len(rows))])
@@ -59,7 +62,7 @@ def newton_step(point: Point) -> Point | None:
     change = -(solved[:, 0] + solved[:, 1:] @ move)
 
     tilt, shift = np.zeros(len(point.shares)), np.zeros(len(paths))
-    tilt[pairs] = change[: len(pairs)] / point.trips[pairs]
+    tilt[choices] = change[: len(choices)] / point.chosen[choices]
     emptied = move[: len(others)] <= least[: len(others)] * (1 - 1e-12)
     shift[others] = np.where(emptied, -paths.share[others], move[: len(others)] / demand)
     shift -= np.bincount(mains, shift[others], len(paths))
@@ -70,7 +73,7 @@ def newton_step(point: Point) -> Point | None:
         slack_move < most[len(others) :] - margin
     )
     duals[rows] = np.where(inside, 0.0, point.duals[rows] + change[system.side])
-    return _search(point, tilt, shift, change[len(pairs) : count], duals - point.duals)
+    return _search(point, tilt, shift, change[len(choices) : count], duals - point.duals)
 
 
 def _added_rows(point: Point) -> tuple[Ints, Floats, Floats, Floats]:

@@ -6,21 +6,20 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Bools, Floats
+from netcap_pyomo.arrays import Bools, Floats, softmax
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
 from netcap_pyomo.equilibrium.paths import PathSet
-from netcap_pyomo.equilibrium.state import Inputs
+from netcap_pyomo.formulation.layout import Inputs
+from netcap_pyomo.formulation.separable import LEAST_PRODUCTION
 
-# ln q is undefined where an origin produces nothing, but its shares are not. Such an origin is
-# given a production too small to change any digit of a flow. Both are in units of the flow scale.
-_LEAST_PRODUCTION = 1e-20
 NEGLIGIBLE = 1e-14
+"""In units of the flow scale: too few trips to change any digit of a cost."""
 _LEAST_SHARE = 1e-80
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Destination shares, path shares, added variables, and the duals of added constraints."""
+    """Shares by choice, path shares, added variables, and the duals of added constraints."""
 
     lower: CompiledLower
     inputs: Inputs
@@ -32,21 +31,22 @@ class Point:
     @cached_property
     def production(self) -> Floats:
         """By origin."""
-        least = _LEAST_PRODUCTION * self.lower.flow_scale
-        return np.maximum(self.inputs.production[self.lower.origins], least)
+        return np.maximum(self.inputs["production"], LEAST_PRODUCTION * self.lower.flow_scale)
 
     @cached_property
     def producing(self) -> Bools:
-        """By pair: whether its origin's variable trips are enough to affect any cost."""
+        """By choice: whether its origin's variable trips are enough to affect any cost."""
         return (self.production > NEGLIGIBLE * self.lower.flow_scale)[self.lower.origin_of]
 
     @cached_property
-    def trips(self) -> Floats:
+    def chosen(self) -> Floats:
+        """The trips by choice. A closed one has a trace of them, so that its logarithm exists."""
         return self.production[self.lower.origin_of] * np.maximum(self.shares, _LEAST_SHARE)
 
     @cached_property
     def demand(self) -> Floats:
-        return self.inputs.multiplier * self.lower.fixed_trips + self.trips
+        fixed = self.lower.structure.fixed_trips
+        return self.inputs.multiplier * fixed + self.chosen[: len(fixed)]
 
     @cached_property
     def travelled(self) -> Bools:
@@ -57,23 +57,21 @@ class Point:
     def path_flow(self) -> Floats:
         return self.paths.share * self.demand[self.paths.pair]
 
-    def loads(self, demand: Floats) -> tuple[Floats, Floats]:
+    def loads(self, demand: Floats) -> Floats:
         """The link flows and arrivals of a demand by pair."""
         lower, paths = self.lower, self.paths
         on_links = np.repeat(paths.share * demand[paths.pair], np.diff(paths.link_start))
         flow = np.bincount(paths.links, on_links, len(lower.flow))
         arrivals = np.bincount(lower.case.demand.destination, demand, len(lower.arrivals))
-        return flow + lower.background_flow, arrivals + lower.background_arrivals
+        return np.concatenate([flow, arrivals]) + lower.structure.background
 
     @cached_property
     def z(self) -> Floats:
         lower = self.lower
         z = lower.initial.copy()
-        z[lower.flow], z[lower.arrivals] = self.loads(self.demand)
-        z[lower.trips], z[lower.extras], z[lower.path_flow] = self.trips, self.extras, 0.0
-        z[lower.production] = self.production
-        z[lower.policy] = self.inputs.vector[len(lower.arrivals) :]
-        z[lower.multiplier] = self.inputs.multiplier
+        z[lower.response] = np.concatenate([self.loads(self.demand), self.chosen, self.extras])
+        z[lower.inputs] = self.inputs.with_values(production=self.production).vector
+        z[lower.path_flow] = 0.0
         return z
 
     @cached_property
@@ -95,7 +93,7 @@ class Point:
         lower = self.lower
         size = np.zeros(len(self.z))
         size[lower.response] = np.maximum(self.z[lower.response], 1e-6 * lower.flow_scale)
-        size[lower.trips] = self.production[lower.origin_of]
+        size[lower.choices] = self.production[lower.origin_of]
         size[lower.extras] = np.maximum(np.abs(self.extras), 1.0)
         return np.maximum(abs(self.side_jacobian) @ size, 1e-100)
 
@@ -110,8 +108,8 @@ class Point:
 
     @cached_property
     def is_finite(self) -> bool:
-        unknowns = np.concatenate([self.lower.response, self.lower.extras])
-        return bool(np.isfinite(self.objective) and np.isfinite(self.marginal[unknowns]).all())
+        slopes = self.marginal[self.lower.response]
+        return bool(np.isfinite(self.objective) and np.isfinite(slopes).all())
 
     @cached_property
     def path_cost(self) -> Floats:
@@ -131,47 +129,55 @@ class Point:
         """Of the Lagrangian. A power below 1 is infinitely steep at 0, so step off it."""
         lower = self.lower
         z, duals = self.z.copy(), np.zeros(len(lower.sign))
-        loads = np.concatenate([lower.flow, lower.arrivals])
-        z[loads] = np.maximum(z[loads], 1e-12 * lower.flow_scale)
+        z[lower.loads] = np.maximum(z[lower.loads], 1e-12 * lower.flow_scale)
         duals[lower.side_rows] = self.duals
         return lower.program.hessian.matrix(z, 1.0, duals).tocsr()
 
-    def disutility(self, pair_cost: Floats) -> Floats:
-        """By pair: what one more trip adds to the objective, less its origin's mean."""
+    def choice_cost(self, pair_cost: Floats) -> Floats:
+        """By choice: what one more trip adds to the objective."""
         lower = self.lower
-        parking = self.marginal[lower.arrivals][lower.case.demand.destination]
-        total = self.marginal[lower.trips] + pair_cost + parking
-        return total - lower.by_origin(self.shares * total)[lower.origin_of]
+        total = self.marginal[lower.choices]
+        total[: lower.pairs] += (
+            pair_cost + self.marginal[lower.arrivals][lower.case.demand.destination]
+        )
+        return total
+
+    def disutility(self, pair_cost: Floats) -> Floats:
+        """The same, less its origin's mean."""
+        total = self.choice_cost(pair_cost)
+        return total - self.lower.by_origin(self.shares * total)
+
+    @cached_property
+    def spread(self) -> Floats:
+        """By choice: 1 / θ for a term q (ln q − 1) / θ."""
+        curvature = self.hessian.diagonal()[self.lower.choices]
+        return np.where(self.lower.is_open, self.chosen * curvature, np.inf)
 
     def logit(self, pair_cost: Floats) -> Floats:
         """The shares that these costs call for. For q (ln q − 1) / θ this is the logit exactly."""
-        spread = self.trips * self.hessian.diagonal()[self.lower.trips]
-        return self.tilted(-self.disutility(pair_cost) / spread)
+        return self.tilted(-self.disutility(pair_cost) / self.spread)
 
     def logit_rounding(self, pair_cost: Floats) -> float:
         """The error in shares that rounding the costs alone can cause."""
         lower = self.lower
         cost = pair_cost + np.abs(self.marginal[lower.arrivals])[lower.case.demand.destination]
-        spread = self.trips * self.hessian.diagonal()[lower.trips]
-        return float(min(1e-15 * (self.shares * cost / spread).max(), 1e-8))
+        return float(min(1e-15 * ((self.shares / self.spread)[: lower.pairs] * cost).max(), 1e-8))
 
     def tilted(self, change: Floats) -> Floats:
         """The shares after a change in their logarithms."""
         lower = self.lower
         logs = np.log(np.maximum(self.shares, _LEAST_SHARE)) + change
-        weights = np.exp(logs - np.maximum.reduceat(logs, lower.origin_start)[lower.origin_of])
-        return weights / lower.by_origin(weights)[lower.origin_of]
+        return softmax(logs, lower.origin_of, lower.is_open)
 
     @cached_property
     def coupled(self) -> Bools:
-        """By pair: whether its share must be solved for together with everything else.
+        """By choice: whether its share must be solved for together with everything else.
 
         That of an origin that produces nothing follows from costs alone, unless a model file
         ties its trips together.
         """
-        lower, hessian = self.lower, self.hessian
-        block = hessian[lower.trips][:, np.concatenate([lower.response, lower.extras])]
-        tied = np.diff(block.indptr) > 1
+        lower = self.lower
+        tied = np.diff(self.hessian[lower.choices][:, lower.response].indptr) > 1
         if len(self.duals):
-            tied |= lower.program.pattern[lower.side_rows].sum(0)[lower.trips] > 0
-        return self.producing | (lower.by_origin(tied.astype(float)) > 0)[lower.origin_of]
+            tied |= lower.program.pattern[lower.side_rows].sum(0)[lower.choices] > 0
+        return (self.producing | (lower.by_origin(tied.astype(float)) > 0)) & lower.is_open

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Bools, Floats
+from netcap_pyomo.arrays import Bools, Floats, totals
 from netcap_pyomo.equilibrium.convex.kkt import placed, side_slope
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.nlp.problem import Problem, Solution
@@ -27,11 +27,12 @@ class Restricted:
         self._point = point
         lower, paths = point.lower, point.paths
         small = _TOO_SMALL_FOR_IPOPT * lower.flow_scale
-        self._choosing = choosing = (point.production > small)[lower.origin_of]
+        self._choosing = (point.production > small)[lower.origin_of] & lower.is_open
+        choosing = self._choosing[: lower.pairs]
         routing = choosing | ((np.diff(paths.pair_start) > 1) & (point.demand > small))
         self._routed = routed = routing[paths.pair]
         free = np.zeros(len(point.z), dtype=bool)
-        free[lower.trips], free[lower.extras] = choosing, True
+        free[lower.choices], free[lower.extras] = self._choosing, True
         free[lower.flow[paths.take(np.flatnonzero(routed)).links]] = True
         free[lower.arrivals[lower.case.demand.destination[choosing]]] = True
 
@@ -63,13 +64,13 @@ class Restricted:
     def read(self, solution: Solution) -> Point:
         point, lower = self._point, self._point.lower
         count = len(point.z)
-        trips = np.where(self._choosing, solution.values[lower.trips], point.shares)
+        trips = np.where(self._choosing, solution.values[lower.choices], point.shares)
         flow = solution.values[count : count + len(point.paths)]
         paths = point.paths.with_shares(np.where(self._routed, flow + 1e-300, point.paths.share))
         return replace(
             point,
             paths=paths.with_shares(np.where(paths.share > 1e-7, paths.share, 0.0)),
-            shares=np.maximum(trips, 0) / lower.by_origin(trips)[lower.origin_of],
+            shares=np.maximum(trips, 0) / np.maximum(lower.by_origin(trips), 1e-300),
             extras=solution.values[lower.extras],
             duals=solution.duals[lower.side_rows],
         )
@@ -93,24 +94,20 @@ class Restricted:
     def _evaluable(self, free: Bools) -> Floats:
         """A cost may be undefined at the loads of the start; IPOPT can start below them."""
         lower, z = self._point.lower, self._point.z.copy()
-        loads = np.concatenate([lower.flow, lower.arrivals])
         for _ in range(40):
             if np.isfinite(lower.program.objective(z)[0]):
                 break
-            z[loads[free[loads]]] /= 2
+            z[lower.loads[free[lower.loads]]] /= 2
         return z
 
     def _duals(self) -> Floats:
         """The duals that the point's costs imply."""
         point, lower = self._point, self._point.lower
-        parking = point.marginal[lower.arrivals]
-        total = (
-            point.marginal[lower.trips] + point.mean_cost + parking[lower.case.demand.destination]
-        )
+        total = point.choice_cost(point.mean_cost)
         duals = np.zeros(len(lower.sign))
         duals[lower.link_rows] = -point.marginal[lower.flow]
-        duals[lower.arrival_rows] = -parking
+        duals[lower.arrival_rows] = -point.marginal[lower.arrivals]
         duals[lower.pair_rows] = -point.mean_cost
-        duals[lower.production_rows] = -lower.by_origin(point.shares * total)
+        duals[lower.production_rows] = -totals(lower.origin_of, point.shares * total)
         duals[lower.side_rows] = point.duals
         return duals * lower.sign

@@ -47,29 +47,39 @@ class KktSensitivity:
             directions, count, (side @ directions.matrix).toarray(), softness, floor
         )
 
-        zones, every = len(lower.arrivals), np.arange(len(point.shares))
-        spread = sp.csc_array(
-            (point.shares, (every, lower.case.demand.origin)), shape=(len(every), zones)
-        )
-        own = placed(lower.production, size) @ placed(lower.origins, zones).T
-        direct = sp.hstack(
-            [trip_directions(point, every) @ spread + own, placed(lower.policy, size)], format="csr"
-        )
+        every, inputs = np.arange(len(point.shares)), len(lower.inputs)
+        spread = sp.csc_array((point.shares, (every, lower.origin_of)), shape=(len(every), inputs))
+        direct = sp.csr_array(trip_directions(point, every) @ spread + placed(lower.inputs, size))
         hessian = point.hessian.copy()
         # An unlimited capacity that an edited cost divides by has derivatives of the form 0 · inf.
         hessian.data[~np.isfinite(hessian.data)] = 0.0
-        keep_productions = sp.csr_array((directions.origin_count, direct.shape[1]))
+        keep_productions = sp.csr_array((directions.origin_count, inputs))
         self._push = -sp.vstack(
             [directions.matrix.T @ (hessian @ direct), keep_productions, side @ direct],
             format="csr",
         )
-        self._direct = direct[lower.response]
-        self._moves = directions.matrix[lower.response]
-        self._moves.resize((len(lower.response), self._system.size))
+        # A pair's cost changes as those of its links do: with flows, inputs and added rows' duals.
+        moves, along = (
+            directions.matrix.copy(),
+            point.paths.usage(np.arange(lower.pairs), len(lower.flow)).T,
+        )
+        moves.resize((size, self._system.size))
+        by_duals = (
+            side[:, lower.flow].T
+            @ placed(np.arange(self._system.size)[self._system.side], self._system.size).T
+        )
+        link_costs = hessian[lower.flow]
+        self._read = sp.block_diag([sp.eye_array(len(lower.response)), along], format="csr")
+        self._direct = sp.vstack([direct[lower.response], link_costs @ direct], format="csr")
+        self._moves = sp.vstack(
+            [moves[lower.response], link_costs @ moves + by_duals], format="csr"
+        )
 
-    def forward(self, changes: Floats) -> Floats:
-        return self._direct @ changes + self._moves @ self._system.solve(self._push @ changes)
-
-    def gradients(self, weights: sp.csr_array) -> Floats:
-        adjoint = self._system.solve((weights @ self._moves).T.toarray())
-        return (weights @ self._direct).toarray() + (self._push.T @ adjoint).T
+    def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
+        read = weights @ self._read
+        moves, push = read @ self._moves, self._push @ changes
+        if weights.shape[0] < changes.shape[1]:
+            adjusted = (push.T @ self._system.solve(moves.T.toarray())).T
+        else:
+            adjusted = moves @ self._system.solve(push.toarray())
+        return (read @ self._direct @ changes).toarray() + adjusted

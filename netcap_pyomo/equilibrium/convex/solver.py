@@ -1,13 +1,10 @@
 """The lower-level solver that runs the Pyomo model."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 
-from netcap_pyomo.arrays import Floats
-from netcap_pyomo.case import Case
+from netcap_pyomo.arrays import softmax
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium.convex import checks
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
@@ -16,11 +13,12 @@ from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.convex.pricing import Priced
 from netcap_pyomo.equilibrium.convex.restricted import Restricted
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
-from netcap_pyomo.equilibrium.state import Equilibrium, Inputs
+from netcap_pyomo.equilibrium.shortest import free_flow_paths
+from netcap_pyomo.equilibrium.state import Equilibrium, require_open
 from netcap_pyomo.errors import SolverError
-from netcap_pyomo.formulation import Formulation
+from netcap_pyomo.formulation.layout import Inputs
+from netcap_pyomo.formulation.statement import Statement
 from netcap_pyomo.nlp.backends import open_backend
-from netcap_pyomo.nlp.integrals import check_quadratures
 from netcap_pyomo.nlp.problem import warm_start
 from netcap_pyomo.profiles import Profile
 
@@ -31,13 +29,6 @@ _WARM_STEPS = 20
 _REFINING_STEPS = 60
 
 
-class AddedValues(NamedTuple):
-    """By name: the values of added variables, and the duals of added constraints."""
-
-    variables: dict[str, float]
-    duals: dict[str, float]
-
-
 class PyomoSolver:
     """IPOPT with path generation, refined by Newton steps on the same model's KKT system.
 
@@ -45,21 +36,22 @@ class PyomoSolver:
     unless the profile says otherwise. Either way, only our own residuals accept a point.
     """
 
-    def __init__(
-        self, case: Case, formulation: Formulation, profile: Profile, control: Control
-    ) -> None:
+    def __init__(self, statement: Statement, profile: Profile, control: Control) -> None:
+        self.statement, self.profile = statement, profile
         self._settings, self._control = profile.lower, control
         with control.phase("load"):
             self._backend = open_backend(**dict(profile.nlp))
         self.name = self._backend.name
         with control.phase("build"):
-            self.compiled = CompiledLower(case, formulation)
-            checks.require_entropy(self._cold(Inputs.of(case)))
+            self.compiled = CompiledLower(statement)
+            self._first_paths = free_flow_paths(statement.case)
+            checks.require_entropy(self._cold(statement.inputs()))
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
         gap = gap or self._settings.gap
+        require_open(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             point = self._cold(inputs) if start is None else self._point(start, inputs)
@@ -77,24 +69,15 @@ class PyomoSolver:
     def sensitivity(self, equilibrium: Equilibrium) -> KktSensitivity:
         return KktSensitivity(self._point(equilibrium, equilibrium.inputs), equilibrium)
 
-    def search_time(self, equilibrium: Equilibrium) -> Floats:
-        lower = self.compiled
-        lower.program.write(self._point(equilibrium, equilibrium.inputs).z)
-        check_quadratures(lower.model)
-        stated = lower.model.component("search_time")
-        if stated is None:
-            return np.full(len(lower.arrivals), np.nan)
-        return np.array([pyo.value(stated[j]) for j in lower.case.zones.ids], dtype=float)
-
     def _cold(self, inputs: Inputs) -> Point:
         lower = self.compiled
-        even = 1 / np.bincount(lower.origin_of)[lower.origin_of]
+        even = softmax(np.zeros(len(lower.choices)), lower.origin_of, lower.is_open)
         duals = np.zeros(len(lower.side_rows))
-        return Point(lower, inputs, lower.first_paths, even, lower.initial[lower.extras], duals)
+        return Point(lower, inputs, self._first_paths, even, lower.initial[lower.extras], duals)
 
-    def _point(self, equilibrium: Equilibrium, inputs: Inputs) -> Point:
-        extras, duals = (np.array([*named.values()], dtype=float) for named in equilibrium.private)
-        return Point(self.compiled, inputs, equilibrium.paths, equilibrium.shares, extras, duals)
+    def _point(self, start: Equilibrium, inputs: Inputs) -> Point:
+        extras = start.added[len(start.shares) - len(start.trips) :]
+        return Point(self.compiled, inputs, start.paths, start.shares, extras, start.duals)
 
     def _generate_paths(self, point: Point, warm: bool) -> Point:
         """Solve over the known paths, add every cheaper path, and repeat."""
@@ -125,8 +108,8 @@ class PyomoSolver:
             return restricted.read(solution)
         if problem.duals is not None:
             return self._solve_restricted(point, warm=False)
-        checks.require_convex(point)
         checks.require_finite(point)
+        checks.require_convex(point)
         raise SolverError(
             f"{self.name} did not solve the lower level: {solution.message}. Check [nlp.options] "
             "in the profile and any edits to the model; print_level = 5 shows the solver's log."
@@ -134,7 +117,7 @@ class PyomoSolver:
 
     def _refine(self, point: Point | None, gap: float, steps: int) -> Priced | None:
         priced = None
-        for _ in range(steps):
+        for number in range(steps):
             if point is None or not point.is_finite:
                 break
             self._control.check()
@@ -142,7 +125,7 @@ class PyomoSolver:
             if priced.meets(gap):
                 break
             self._control.counts["newton_steps"] += 1
-            point = newton_step(priced.point)
+            point = newton_step(priced.point, number)
         return priced
 
 
@@ -150,9 +133,10 @@ def _equilibrium(priced: Priced) -> Equilibrium:
     """The point without the stand-in production of origins that produce nothing."""
     point, lower = priced.point, priced.point.lower
     point = replace(point, paths=point.paths.take(np.flatnonzero(point.paths.share > 0)))
-    fixed = point.inputs.multiplier * lower.fixed_trips
-    trips = point.inputs.production[lower.case.demand.origin] * point.shares
-    flow, arrivals = point.loads(fixed + trips)
+    fixed = point.inputs.multiplier * lower.structure.fixed_trips
+    chosen = point.inputs["production"][lower.origin_of] * point.shares
+    trips, alternatives = np.split(chosen, [lower.pairs])
+    flow, arrivals = np.split(point.loads(fixed + trips), [len(lower.flow)])
     return Equilibrium(
         inputs=point.inputs,
         paths=point.paths,
@@ -163,12 +147,9 @@ def _equilibrium(priced: Priced) -> Equilibrium:
         fixed_trips=fixed,
         shares=point.shares,
         trips=trips,
+        added=np.concatenate([alternatives, point.extras]),
         pair_cost=priced.pair_cost,
         relative_gap=priced.relative_gap,
         logit_residual=priced.logit_residual,
-        objective=point.objective,
-        private=AddedValues(
-            dict(zip(lower.extra_names, point.extras.tolist(), strict=True)),
-            dict(zip(lower.side_names, point.duals.tolist(), strict=True)),
-        ),
+        duals=point.duals,
     )

@@ -1,1 +1,1 @@
-"""The stock lower level by the paper's algorithm: Evans with gradient projection, in Numba."""
+"""A separable lower level by the paper's algorithm: Evans with gradient projection, in Numba."""

@@ -1,37 +1,126 @@
-"""Products with B diag(q) Bᵀ, where B maps pair demand to link flows and arrivals."""
+"""Products with the map B from choices to loads, over the trees that each origin's paths form.
+
+Paths from one origin share their first links, so a tree has far fewer branches than its paths have
+links.
+"""
 
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.equilibrium.evans.kernel import kernel
+from netcap_pyomo.equilibrium.evans.pricing import Paths
+
+Trees = tuple[Ints, Ints, Ints, Ints]
+"""Where each origin's branches start; each branch's parent and its link; each path's last branch.
+
+Parents and last branches count from their origin's root, which is 0 and has no link."""
 
 
 @kernel
-def multiply(start: Ints, rows: Ints, entries: Floats, trips: Floats, costs: Floats) -> Floats:
-    """B diag(q) Bᵀ · costs, pair by pair, so that nothing of the size of all pairs is stored."""
-    result, width = np.zeros(costs.shape), costs.shape[1]
-    along = np.empty(width)
-    for pair in range(len(trips)):
-        for column in range(width):
-            along[column] = 0.0
-        for k in range(start[pair], start[pair + 1]):
-            source, weight = costs[rows[k]], entries[k]
-            for column in range(width):
-                along[column] += weight * source[column]
-        for k in range(start[pair], start[pair + 1]):
-            sink, weight = result[rows[k]], entries[k] * trips[pair]
-            for column in range(width):
-                sink[column] += weight * along[column]
-    return result
+def grow_trees(paths: Paths, origin_start: Ints, link_count: int) -> Trees:
+    pair_start, link_start, links, _ = paths
+    size = len(links) + len(origin_start)
+    parent, link_of, twin = (
+        np.empty(size, np.int32),
+        np.empty(size, np.int32),
+        np.empty(size, np.int32),
+    )
+    start, last = np.zeros(len(origin_start), np.int64), np.empty(len(link_start) - 1, np.int32)
+    latest, count = np.full(link_count, -1, np.int32), 0
+    for origin in range(len(origin_start) - 1):
+        root, count = count, count + 1
+        parent[root], link_of[root] = 0, 0
+        for path in range(pair_start[origin_start[origin]], pair_start[origin_start[origin + 1]]):
+            at = 0
+            for link in links[link_start[path] : link_start[path + 1]]:
+                branch = latest[link]
+                while branch > root and parent[branch] != at:
+                    branch = twin[branch]
+                if branch <= root:
+                    branch, count = count, count + 1
+                    parent[branch], link_of[branch], twin[branch] = at, link, latest[link]
+                    latest[link] = branch
+                at = branch - root
+            last[path] = at
+        start[origin + 1] = count
+    return start, parent[:count].copy(), link_of[:count].copy(), last
 
 
 @kernel
-def assemble(start: Ints, rows: Ints, entries: Floats, trips: Floats, size: int) -> Floats:
-    """B diag(q) Bᵀ, for a B with few rows."""
-    result = np.zeros((size, size))
-    for pair in range(len(trips)):
-        for k in range(start[pair], start[pair + 1]):
-            sink, weight = result[rows[k]], entries[k] * trips[pair]
-            for other in range(start[pair], start[pair + 1]):
-                sink[rows[other]] += weight * entries[other]
+def branch_shares(trees: Trees, paths: Paths, origin_start: Ints, weight: Floats) -> Floats:
+    """By branch: the sum of the pairs' `weight` that passes along it."""
+    start, parent, _, last = trees
+    pair_start, _, _, share = paths
+    passing = np.zeros(len(parent))
+    for origin in range(len(origin_start) - 1):
+        root = start[origin]
+        for pair in range(origin_start[origin], origin_start[origin + 1]):
+            for path in range(pair_start[pair], pair_start[pair + 1]):
+                passing[root + last[path]] += share[path] * weight[pair]
+        for branch in range(start[origin + 1] - 1, root, -1):
+            passing[root + parent[branch]] += passing[branch]
+        passing[root] = 0.0
+    return passing
+
+
+@kernel
+def feedback(
+    trees: Trees,
+    paths: Paths,
+    origin_start: Ints,
+    origins: Ints,
+    parking: Ints,
+    give: Floats,
+    weight: Floats,
+    costs: Floats,
+) -> Floats:
+    """The loads lost to columns of cost increases: B (diag(give) − give · weightᵀ) Bᵀ · costs."""
+    start, parent, link_of, last = trees
+    pair_start, _, _, share = paths
+    width = costs.shape[1]
+    result, mean = np.zeros(costs.shape, costs.dtype), np.empty(width, costs.dtype)
+    along = np.empty((np.diff(start).max(), width), costs.dtype)
+    dearer = np.empty((np.diff(origin_start).max(), width), costs.dtype)
+    for origin in origins:
+        root, size = start[origin], start[origin + 1] - start[origin]
+        first, pairs = origin_start[origin], origin_start[origin + 1] - origin_start[origin]
+        along[0], mean[:] = 0.0, 0.0
+        for branch in range(1, size):
+            own, before, cost = (
+                along[branch],
+                along[parent[root + branch]],
+                costs[link_of[root + branch]],
+            )
+            for column in range(width):
+                own[column] = before[column] + cost[column]
+        for k in range(pairs):
+            own, cost = dearer[k], costs[parking[first + k]]
+            for column in range(width):
+                own[column] = cost[column]
+            for path in range(pair_start[first + k], pair_start[first + k + 1]):
+                cost, part = along[last[path]], share[path]
+                for column in range(width):
+                    own[column] += part * cost[column]
+            part = weight[first + k]
+            for column in range(width):
+                mean[column] += part * own[column]
+        along[:size] = 0.0
+        for k in range(pairs):
+            own, sink, part = dearer[k], result[parking[first + k]], give[first + k]
+            for column in range(width):
+                own[column] = part * (own[column] - mean[column])
+                sink[column] += own[column]
+            for path in range(pair_start[first + k], pair_start[first + k + 1]):
+                sink, part = along[last[path]], share[path]
+                for column in range(width):
+                    sink[column] += part * own[column]
+        for branch in range(size - 1, 0, -1):
+            own, before, sink = (
+                along[branch],
+                along[parent[root + branch]],
+                result[link_of[root + branch]],
+            )
+            for column in range(width):
+                before[column] += own[column]
+                sink[column] += own[column]
     return result

@@ -9,13 +9,13 @@ import numpy as np
 from netcap_pyomo.arrays import Floats, totals
 from netcap_pyomo.equilibrium.box_qp import solve_box_qp
 from netcap_pyomo.equilibrium.detours import signatures
-from netcap_pyomo.equilibrium.evans.costs import Costs
 from netcap_pyomo.equilibrium.paths import PathSet
+from netcap_pyomo.formulation.separable import LoadCosts
 
 _MOST_DETOURS = 4000
 
 
-def shift_jointly(paths: PathSet, demand: Floats, costs: Costs, load: Floats) -> None:
+def shift_jointly(paths: PathSet, demand: Floats, costs: LoadCosts, load: Floats) -> None:
     """Update the path shares and `load` in place. Pairs with the same detour move in proportion."""
     trips = demand[paths.pair]
     others, mains, differences = paths.detours(trips > 0, len(load))
@@ -34,10 +34,9 @@ def shift_jointly(paths: PathSet, demand: Floats, costs: Costs, load: Floats) ->
     gradient = detours.T @ cost
     damping = 1e-12 * (hessian.diagonal() + 1e-6 * cost.mean() / demand.max())
     move = solve_box_qp(hessian, gradient, least, most, damping)
-    delay = costs.delay(load)
     for _ in range(30):
         change = detours @ move
-        if change @ (costs.delay(np.maximum(load + change, 0)) - delay) <= -1.5 * gradient @ move:
+        if change @ (costs.at(np.maximum(load + change, 0)) - cost) <= -1.5 * gradient @ move:
             break
         move /= 2
     else:

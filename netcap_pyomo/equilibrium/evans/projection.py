@@ -3,7 +3,7 @@
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.equilibrium.evans.costs import LEAST_USE
+from netcap_pyomo.equilibrium.evans.fits import COST, SLOPE, add
 from netcap_pyomo.equilibrium.evans.kernel import kernel
 from netcap_pyomo.equilibrium.evans.pricing import Paths
 
@@ -11,7 +11,6 @@ Choices = tuple[Ints, Ints, Ints, Ints, Ints]
 """The pairs that have several paths; their first path; where their paths start in the next
 array; where each path's links start in the next; and the links, less those that all share."""
 
-_LOAD, _COST, _SLOPE = 0, 1, 2
 _FOCUSED_SWEEPS = 6
 
 
@@ -48,23 +47,8 @@ def find_choices(paths: Paths, link_count: int) -> Choices:
 
 
 @kernel
-def _add(state: Floats, table: Floats, link: int, flow: float) -> float:
-    """Add flow to a link, bring its cost and slope up to date, and return the cost."""
-    load = max(state[link, _LOAD] + flow, 0.0)
-    used, power = table[link, 2] * load, table[link, 3]
-    if power == 4.0:
-        rate = table[link, 1] * used * used * used
-    else:
-        rate = table[link, 1] * max(used, LEAST_USE) ** (power - 1)
-    cost = table[link, 0] + rate * used
-    state[link, _LOAD], state[link, _COST] = load, cost
-    state[link, _SLOPE] = power * rate * table[link, 2]
-    return cost
-
-
-@kernel
 def _shift(
-    state: Floats, table: Floats, dear: Ints, cheap: Ints, marks: Ints, nested: bool, flow: float
+    state: Floats, dear: Ints, cheap: Ints, marks: Ints, nested: bool, flow: float
 ) -> tuple[float, float]:
     """Move up to `flow` from one path to another; return what moved and the cost difference.
 
@@ -78,10 +62,10 @@ def _shift(
     difference, slope = 0.0, 0.0
     for link in dear:
         if marks[link] < 2:
-            difference, slope = difference + state[link, _COST], slope + state[link, _SLOPE]
+            difference, slope = difference + state[link, COST], slope + state[link, SLOPE]
     for link in cheap:
         if marks[link] < 2:
-            difference, slope = difference - state[link, _COST], slope + state[link, _SLOPE]
+            difference, slope = difference - state[link, COST], slope + state[link, SLOPE]
     moved = 0.0
     if difference > 0:
         step = flow if slope * flow <= difference else difference / slope
@@ -89,13 +73,13 @@ def _shift(
             after = 0.0
             for link in dear:
                 if marks[link] < 2:
-                    after += _add(state, table, link, -step)
+                    after += add(state, link, -step)
             for link in cheap:
                 if marks[link] < 2:
-                    after -= _add(state, table, link, step)
+                    after -= add(state, link, step)
             moved += step
             # A slope taken on a nearly empty link can overshoot by far; then go back half way.
-            if after > -0.9 * difference - 1e-14 * state[cheap[0], _COST]:
+            if after > -0.9 * difference - 1e-14 * state[cheap[0], COST]:
                 break
             step = -moved / 2
     if nested:
@@ -113,7 +97,6 @@ def _equalise(
     share: Floats,
     demand: Floats,
     state: Floats,
-    table: Floats,
     marks: Ints,
 ) -> float:
     """One pass over one pair's paths. Returns the excess cost that it had."""
@@ -124,7 +107,7 @@ def _equalise(
     for path in range(first, last):
         cost = 0.0
         for k in range(own_start[path], own_start[path + 1]):
-            cost += state[own[k], _COST]
+            cost += state[own[k], COST]
         if cost < least:
             best, least = path, cost
     excess = 0.0
@@ -133,7 +116,7 @@ def _equalise(
         if path != best and flow > 0:
             dear = own[own_start[path] : own_start[path + 1]]
             cheap = own[own_start[best] : own_start[best + 1]]
-            moved, difference = _shift(state, table, dear, cheap, marks, last - first > 2, flow)
+            moved, difference = _shift(state, dear, cheap, marks, last - first > 2, flow)
             part = share[offset + path] if moved >= flow else moved / trips
             share[offset + path] -= part
             share[offset + best] += part
@@ -146,8 +129,7 @@ def project(
     choices: Choices,
     share: Floats,
     demand: Floats,
-    table: Floats,
-    load: Floats,
+    state: Floats,
     goal: float,
     sweeps: int,
 ) -> float:
@@ -155,16 +137,14 @@ def project(
 
     After each full sweep, the pairs that were furthest from equilibrium get a few more.
     """
-    state, marks = np.zeros((len(load), 4)), np.zeros(len(load), np.int32)
-    for link in range(len(load)):
-        _add(state, table, link, load[link])
+    marks = np.zeros(len(state), np.int32)
     count = len(choices[0])
     excess, focus = np.empty(count), np.empty(count, np.int64)
     total = 0.0
     for _ in range(sweeps):
         total = 0.0
         for row in range(count):
-            excess[row] = _equalise(choices, row, share, demand, state, table, marks)
+            excess[row] = _equalise(choices, row, share, demand, state, marks)
             total += excess[row]
         if total <= goal:
             break
@@ -176,8 +156,6 @@ def project(
             kept = 0
             for k in range(size):
                 focus[kept] = focus[k]
-                kept += _equalise(choices, focus[k], share, demand, state, table, marks) > 0
+                kept += _equalise(choices, focus[k], share, demand, state, marks) > 0
             size = kept
-    for link in range(len(load)):
-        load[link] = state[link, _LOAD]
     return total

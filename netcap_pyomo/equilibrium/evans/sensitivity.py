@@ -1,119 +1,166 @@
-"""The paper's restricted sensitivity analysis of the stock model, in closed form.
+"""The paper's restricted sensitivity analysis of a separable model, in closed form.
 
-With x = (v, D), slopes H, the map B from pair demand to x, and a basis N of detours:
+Let x = (v, D) be the loads, H their slopes, B the map from choices to x, and N a basis of detours.
+A choice gives way to its own cost by W = θ q. Ω holds each choice's share of its origin's W.
 
-    F = B · shares        M = θ (B diag(q) Bᵀ − F diag(o) Fᵀ)        Q = I − N (NᵀHN)⁻¹ NᵀH
+    L = W − W Ω Ωᵀ, by origin        M = B L Bᵀ        Q = I − N (NᵀHN)⁻¹ NᵀH
 
-New load a = F do and a direct change τ in costs (from prices, spaces or capacities) give
+Productions do, and direct changes σ in the costs of choices, add the loads a = B (Ω do − L σ).
+With direct changes τ in the costs of loads,
 
     (I + M H Q) z = a − M Qᵀτ        dx = Q z − N (NᵀHN)⁻¹ Nᵀτ        dt = H dx + τ
 
 The map from (a, τ) to (dt, dx) is symmetric, so one routine gives rows and columns alike.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, solve
 
-from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.case import Case
+from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.equilibrium.detours import detour_basis
 from netcap_pyomo.equilibrium.evans import covariance
-from netcap_pyomo.equilibrium.evans.costs import Costs
 from netcap_pyomo.equilibrium.evans.kernel import in_threads
+from netcap_pyomo.equilibrium.paths import starts_of
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
+from netcap_pyomo.formulation.separable import LEAST_PRODUCTION, Separable
+from netcap_pyomo.formulation.statement import Statement
 
 _BLOCK = 32
-_STRONG_FEEDBACK = 1e-3
-_MOST_STRONG = 1000
+_STRONG_FEEDBACK = 1.0
+_MOST_STRONG = 500
 _TOLERANCE = 1e-9
 
 
 class ClosedFormSensitivity:
     """Solves by conjugate gradients, with a dense factorisation of the strongest feedback only."""
 
-    def __init__(self, case: Case, equilibrium: Equilibrium, threads: int) -> None:
-        demand, paths, inputs = case.demand, equilibrium.paths, equilibrium.inputs
-        links, zones, pairs = len(equilibrium.flow), len(equilibrium.arrivals), len(demand.trips)
-        self._threads, self._zones = threads, zones
-        self._theta = demand.dispersion or 1.0
-        costs, load = (
-            Costs.of(case, inputs),
-            np.concatenate([equilibrium.flow, equilibrium.arrivals]),
-        )
-        self._slope = costs.slope(load)
-
-        split = sp.csc_array((paths.share, np.arange(len(paths)), paths.pair_start))
-        by_pair = np.arange(pairs + 1)
-        arriving = sp.csc_array((np.ones(pairs), demand.destination, by_pair), shape=(zones, pairs))
-        self._loading = sp.vstack([paths.incidence(links) @ split, arriving], format="csc")
-        self._shares = sp.csr_array((equilibrium.shares, demand.origin, by_pair), (pairs, zones))
-        self._trips = equilibrium.trips
-        self._footprint = sp.csc_array(self._loading @ self._shares.tocsc())
-        choosing = np.flatnonzero(equilibrium.trips > 0)
-        self._chosen, self._chosen_trips = self._loading[:, choosing], equilibrium.trips[choosing]
-        producing = np.flatnonzero(inputs.production > 0)
-        self._mean = sp.csc_array(
-            self._footprint[:, producing] * inputs.production[producing] ** 0.5
-        )
+    def __init__(
+        self, statement: Statement, costs: Separable, equilibrium: Equilibrium, threads: int
+    ) -> None:
+        self._structure, self._threads = statement.structure, threads
+        self._paths, inputs = equilibrium.paths, equilibrium.inputs
+        demand, origin_of = statement.case.demand, statement.structure.origin_of
+        self._links, self._pairs = links, pairs = len(equilibrium.flow), len(equilibrium.trips)
+        self._parking = links + demand.destination.astype(np.int64)
+        self._slope = costs.load_costs(inputs).slope(equilibrium.load)
+        self._direct = costs.load_costs(inputs).by_inputs(equilibrium.load)
         self._detours, self._factor = detour_basis(equilibrium, self._slope[:links])
-        self._detours.resize((links + zones, self._detours.shape[1]))
+        self._detours.resize((len(self._slope), self._detours.shape[1]))
 
-        # How prices, spaces and capacities change costs directly.
-        relief = -costs.power * costs.delay(load) / np.concatenate([inputs.capacity, inputs.spaces])
-        at_zones = links + np.arange(zones)
-        entries = np.concatenate(
-            [case.zones.duration / demand.value_of_time, relief[links:], relief[:links]]
-        )
-        rows = np.concatenate([at_zones, at_zones, np.arange(links)])
-        self._direct = sp.csc_array(
-            (entries, rows, np.arange(len(rows) + 1)), (len(load), len(rows))
-        )
+        own, production = costs.choice_costs(inputs), inputs["production"]
+        chosen = np.maximum(production, LEAST_PRODUCTION * costs.flow_scale)[origin_of]
+        chosen *= equilibrium.shares
+        with np.errstate(all="ignore"):
+            self._give = np.where(statement.structure.is_open, own.give(chosen), 0.0)
+        self._weight = self._give / np.maximum(totals(origin_of, self._give), 1e-300)[origin_of]
+        self._on_choices = own.by_inputs(chosen)
+        self._origins = np.flatnonzero(production > 0)
+        self._origin_start = starts_of(np.bincount(origin_of[:pairs]))
+        self._trees = covariance.grow_trees(self._paths.arrays, self._origin_start, links)
 
-    def forward(self, changes: Floats) -> Floats:
-        production, policy = changes[: self._zones], changes[self._zones :]
-        load, cost = self._respond(self._footprint @ production, self._direct @ policy)
-        return np.vstack([load, self._shares @ production - self._logit(self._loading.T @ cost)])
+    def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
+        size, choices = len(self._slope), len(self._give)
+        on_loads, on_choices = weights[:, :size], weights[:, size : size + choices]
+        on_pairs = weights[:, size + choices :]
+        added, direct = self._footprint @ changes, self._direct @ changes
+        result = np.zeros((weights.shape[0], changes.shape[1]))
+        if self._on_choices.nnz:
+            added -= self._loading @ self._logit(self._on_choices @ changes)
+        if on_choices.nnz:
+            moved = self._spreading @ changes - self._logit(self._on_choices @ changes)
+            result += (on_choices @ moved).toarray()
 
-    def gradients(self, weights: sp.csr_array) -> Floats:
-        size = len(self._slope)
-        on_loads, on_trips = weights[:, :size].T.toarray(), weights[:, size:]
-        pulled = np.zeros_like(on_loads)
-        for row in np.flatnonzero(np.diff(on_trips.indptr)):
-            pulled[:, [row]] = -(self._loading @ self._logit(on_trips[[row]].T.toarray()))
-        load, cost = self._respond(pulled, on_loads)
-        by_production = (self._footprint.T @ cost).T + (on_trips @ self._shares).toarray()
-        return np.hstack([by_production, (self._direct.T @ load).T])
+        # Trips and pair costs follow from the changes in the costs of loads.
+        def through_costs(cost: Floats) -> Floats:
+            dearer = self._loading.T @ cost
+            on_links = dearer[: self._pairs] - cost[self._parking]
+            return on_pairs @ on_links - on_choices @ self._logit(dearer)
 
-    def _logit(self, pair_cost: Floats) -> Floats:
-        """The trips that each pair loses to a rise in the costs of pairs."""
-        mean = (self._shares != 0) @ (self._shares.T @ pair_cost)
-        return self._theta * self._trips[:, None] * (pair_cost - mean)
+        if weights.shape[0] >= changes.shape[1]:
 
-    def _respond(self, load: Floats, cost: Floats) -> tuple[Floats, Floats]:
-        """dx and dt for columns of a and τ."""
+            def columns(block: slice) -> None:
+                load, cost = self._respond(
+                    added[:, block].toarray(), direct[:, block].toarray(), error
+                )
+                result[:, block] += on_loads @ load
+                if on_choices.nnz or on_pairs.nnz:
+                    result[:, block] += through_costs(cost)
+
+            added, direct = added.tocsc(), direct.tocsc()
+            self._in_blocks(columns, changes.shape[1])
+            return result
+
+        def rows(block: slice) -> None:
+            pulled = np.zeros((size, len(result[block])))
+            if on_choices.nnz or on_pairs.nnz:
+                lost = self._logit(on_choices[block].T.toarray())
+                pulled -= self._loading @ lost
+                pulled[: self._links] += (self._usage @ on_pairs[block].T).toarray()
+            load, cost = self._respond(pulled, on_loads[block].T.toarray(), error)
+            result[block] += (added.T @ cost + direct.T @ load).T
+
+        self._in_blocks(rows, weights.shape[0])
+        return result
+
+    def _in_blocks(self, work: Callable[[slice], None], count: int) -> None:
         _ = self._strong
+        in_threads(self._threads, work, (slice(k, k + _BLOCK) for k in range(0, count, _BLOCK)))
 
-        def work(first: int) -> tuple[Floats, Floats]:
-            block = slice(first, first + _BLOCK)
-            return self._respond_block(load[:, block], cost[:, block])
+    @cached_property
+    def _spreading(self) -> sp.csr_array:
+        """Ω, as choices × inputs, of which the productions come first."""
+        rows, shape = np.arange(len(self._give) + 1), self._on_choices.shape
+        return sp.csr_array((self._weight, self._structure.origin_of, rows), shape)
 
-        parts = in_threads(self._threads, work, range(0, max(load.shape[1], 1), _BLOCK))
-        return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
+    @cached_property
+    def _footprint(self) -> sp.csc_array:
+        """B Ω, as loads × inputs."""
+        (start, _, links, _), paths, shape = self._trees, self._paths.arrays, self._direct.shape
+        passing = covariance.branch_shares(self._trees, paths, self._origin_start, self._weight)
 
-    def _respond_block(self, load: Floats, cost: Floats) -> tuple[Floats, Floats]:
+        def by_origin(entries: Floats, rows: Ints, first: Ints) -> sp.csc_array:
+            return sp.csc_array(
+                (entries, rows, np.pad(first, (0, shape[1] + 1 - len(first)), "edge")), shape
+            )
+
+        parked = by_origin(self._weight[: self._pairs], self._parking, self._origin_start)
+        return by_origin(passing, links, start) + parked
+
+    @cached_property
+    def _usage(self) -> sp.csc_array:
+        return self._paths.usage(np.arange(self._pairs), self._links)
+
+    @cached_property
+    def _loading(self) -> sp.csc_array:
+        """B"""
+        zones = len(self._slope) - self._links, self._pairs
+        parks = np.ones(self._pairs), self._parking - self._links, np.arange(self._pairs + 1)
+        loading = sp.vstack([self._usage, sp.csc_array(parks, zones)], format="csc")
+        loading.resize((len(self._slope), len(self._give)))
+        return loading
+
+    def _logit(self, dearer: Any) -> Any:
+        """L · dearer: the trips that each choice loses to a rise in the costs of choices."""
+        mean = (self._spreading != 0) @ (self._spreading.T @ dearer)
+        return sp.diags_array(self._give) @ (dearer - mean)
+
+    def _respond(self, load: Floats, cost: Floats, error: float) -> tuple[Floats, Floats]:
+        """dx and dt for columns of a and τ."""
         slope, root = self._slope[:, None], self._slope[:, None] ** 0.5
-        z = load - self._feedback(cost - slope * self._reroute(cost))
+        z = load - self._feedback(cost - slope * self._reroute(cost)) if cost.any() else load
 
         # In y = √H Q z the system is symmetric and positive definite.
         residual = self._project(root * z)
-        goal = _TOLERANCE**2 * (slope * z**2).sum(0) + 1e-60
+        goal = np.maximum(_TOLERANCE**2 * (slope * z**2).sum(0), error**2 * (residual**2).sum(0))
         direction, last = np.zeros_like(z), np.ones(z.shape[1])
         for _ in range(500):
-            residual = residual * ((residual**2).sum(0) > goal)
+            residual = residual * ((residual**2).sum(0) > goal + 1e-60)
             if not residual.any():
                 change = z - self._reroute(slope * z + cost)
                 return change, slope * change + cost
@@ -128,12 +175,11 @@ class ClosedFormSensitivity:
 
     def _feedback(self, cost: Floats) -> Floats:
         """M · cost"""
-        chosen = self._chosen
+        origins = self._origin_start, self._origins, self._parking
         cost = np.ascontiguousarray(cost)
-        spread = covariance.multiply(
-            chosen.indptr, chosen.indices, chosen.data, self._chosen_trips, cost
+        return covariance.feedback(
+            self._trees, self._paths.arrays, *origins, self._give, self._weight, cost
         )
-        return self._theta * (spread - self._mean @ (self._mean.T @ cost))
 
     def _reroute(self, cost: Floats) -> Floats:
         """N (NᵀHN)⁻¹ Nᵀ · cost"""
@@ -159,26 +205,19 @@ class ClosedFormSensitivity:
     @cached_property
     def _strong(self) -> tuple[Ints, Floats]:
         """The rows with the strongest feedback, and K (I + P K)⁻¹ on them."""
-        strength = self._theta * self._slope * (self._chosen @ self._chosen_trips)
-        rows = np.sort(
-            np.argsort(-strength)[: min(_MOST_STRONG, (strength > _STRONG_FEEDBACK).sum())]
-        )
-        if not len(rows):
+        origins = np.zeros(self._direct.shape[1])
+        np.add.at(origins, self._structure.origin_of, self._give)
+        strength = self._slope * (self._footprint @ origins)
+        is_small = len(strength) <= _MOST_STRONG
+        count = min(_MOST_STRONG, (strength > (1e-6 if is_small else _STRONG_FEEDBACK)).sum())
+        rows = np.sort(np.argsort(-strength)[:count])
+        if not count:
             return rows, np.empty((0, 0))
-        root, chosen, mean = (
-            self._slope[rows] ** 0.5,
-            self._chosen[rows],
-            self._mean[rows].toarray(),
-        )
-        spread = covariance.assemble(
-            chosen.indptr, chosen.indices, chosen.data, self._chosen_trips, len(rows)
-        )
-        feedback = self._theta * (spread - mean @ mean.T) * root * root[:, None]
-        projection = np.eye(len(rows))
-        if len(self._factor):
-            detours = self._detours[rows] * root[:, None]
-            projection -= detours @ cho_solve((self._factor, False), detours.T.toarray())
-        return rows, np.linalg.solve(np.eye(len(rows)) + feedback @ projection, feedback)
+        root, units = self._slope[rows] ** 0.5, np.zeros((len(strength), count))
+        units[rows, np.arange(count)] = 1.0
+        feedback = self._feedback(units)[rows] * root * root[:, None]
+        projection = self._project(units)[rows]
+        return rows, solve(np.eye(count) + feedback @ projection, feedback, check_finite=False)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

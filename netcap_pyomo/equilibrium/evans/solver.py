@@ -6,24 +6,26 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium.evans.costs import Costs
 from netcap_pyomo.equilibrium.evans.distribution import Distribution, loads
-from netcap_pyomo.equilibrium.evans.joint_shift import shift_jointly
+from netcap_pyomo.equilibrium.evans.fits import LOAD, fitted, trusted_share
 from netcap_pyomo.equilibrium.evans.kernel import all_cores, in_threads
 from netcap_pyomo.equilibrium.evans.pricing import load_paths, mean_costs, price_paths
-from netcap_pyomo.equilibrium.evans.projection import find_choices, project
+from netcap_pyomo.equilibrium.evans.projection import Choices, find_choices, project
 from netcap_pyomo.equilibrium.paths import PathSet, starts_of
 from netcap_pyomo.equilibrium.state import (
     Equilibrium,
-    Inputs,
-    flow_scale,
+    UndefinedError,
+    describe_load,
+    lacks_entropy,
     logit_tolerance,
     path_tolerance,
+    require_open,
 )
 from netcap_pyomo.errors import ModelError, SolverError
-from netcap_pyomo.formulation import Formulation
+from netcap_pyomo.formulation.layout import Inputs
+from netcap_pyomo.formulation.separable import ChoiceCosts, LoadCosts
+from netcap_pyomo.formulation.statement import Statement
 from netcap_pyomo.profiles import Profile
 
 if TYPE_CHECKING:
@@ -38,16 +40,16 @@ _CRAWL = 4
 class EvansSolver:
     name = "Evans with gradient projection"
 
-    def __init__(
-        self, case: Case, formulation: Formulation, profile: Profile, control: Control
-    ) -> None:
-        if edited := formulation.lower_edits:
+    def __init__(self, statement: Statement, profile: Profile, control: Control) -> None:
+        if isinstance(costs := statement.separable, str):
             raise ModelError(
-                f"{edited[0].path} changes the lower level, and the Evans solver implements only "
-                "the stock equations. Use `--solver sab-ipopt`, which runs the model as written."
+                f"Evans's algorithm cannot take this model, because {costs}. It needs every term "
+                "of the objective to hold one flow, arrival or trip variable, and no added "
+                "constraints. `--solver sab-ipopt` takes any convex model, on a smaller network."
             )
-        self._case, self._control, self._gap = case, control, profile.lower.gap
-        self._flow_scale = flow_scale(case)
+        self.statement, self.profile, self._costs = statement, profile, costs
+        self._case = case = statement.case
+        self._control, self._gap = control, profile.lower.gap
         self._threads = profile.lower.threads or all_cores()
         network, demand = case.network, case.demand
         self._graph = (
@@ -67,13 +69,13 @@ class EvansSolver:
         self._chunks = list(
             pairwise(np.unique(np.linspace(0, len(origins), chunks + 1, dtype=int)))
         )
-        self._everyone = Distribution(case, np.arange(len(demand.trips)))
         with control.phase("load"):
             self._load_kernels()
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
+        require_open(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             return self._solve(inputs, start, gap or self._gap)
@@ -81,32 +83,32 @@ class EvansSolver:
     def sensitivity(self, equilibrium: Equilibrium) -> "ClosedFormSensitivity":
         from netcap_pyomo.equilibrium.evans.sensitivity import ClosedFormSensitivity
 
-        return ClosedFormSensitivity(self._case, equilibrium, self._threads)
-
-    def search_time(self, equilibrium: Equilibrium) -> Floats:
-        zones, inputs = self._case.zones, equilibrium.inputs
-        use = zones.rate * equilibrium.arrivals / inputs.spaces
-        return zones.search_time * (1 + zones.alpha * use**zones.beta)
+        return ClosedFormSensitivity(self.statement, self._costs, equilibrium, self._threads)
 
     def _solve(self, inputs: Inputs, start: Equilibrium | None, goal: float) -> Equilibrium:
-        case, control, everyone = self._case, self._control, self._everyone
-        costs, links = Costs.of(case, inputs), len(case.network.links)
-        fixed = inputs.multiplier * case.demand.fixed_trips
-        production = inputs.production[case.demand.origin]
-        choosing = Distribution(case, np.flatnonzero(production > 0))
-        paths, shares = (start.paths, start.shares.copy()) if start else self._start(costs, fixed)
+        case, control, structure = self._case, self._control, self.statement.structure
+        costs, own = self._costs.load_costs(inputs), self._costs.choice_costs(inputs)
+        links, pairs = len(case.network.links), len(case.demand.trips)
+        fixed = inputs.multiplier * structure.fixed_trips
+        production = inputs["production"][structure.origin_of]
+        choosing, idle = (
+            Distribution(case, structure.origin_of, structure.is_open & which, own, production)
+            for which in (production > 0, production == 0)
+        )
+        if start:
+            paths, shares = start.paths, start.shares.copy()
+        else:
+            paths, shares = self._start(costs, own, choosing)
         best, crawling, jointly = np.inf, 0, False
         while True:
-            demand = fixed + production * shares
-            load = loads(case, paths, demand)
-            cost = costs.at(load)
-            if not np.isfinite(cost).all():
-                raise SolverError("A cost overflowed. Check the powers, and the units of flow.")
+            demand = fixed + production[:pairs] * shares[:pairs]
+            load = loads(case, paths, demand) + structure.background
+            cost = self._priced(costs, load)
             paths, pair_cost, excess, total, worst = self._price(cost[:links], demand, paths)
             gap, error = excess / total if total else 0.0, 0.0
-            if len(choosing.pairs):
-                wanted = choosing.logit(pair_cost[choosing.pairs], cost)
-                error = float(np.abs(wanted - shares[choosing.pairs]).max())
+            if len(choosing.choices):
+                wanted = choosing.logit(pair_cost, cost, shares)
+                error = float(np.abs(wanted - shares[choosing.choices]).max())
             # A relative error in costs is multiplied by θ · cost in the shares, which can put
             # the usual tolerance out of reach.
             mean_cost = float(load @ cost) / (float(demand.sum()) or 1.0)
@@ -116,7 +118,8 @@ class EvansSolver:
             if distance <= 1:
                 break
             best, crawling = (distance, 0) if distance < 0.5 * best else (best, crawling + 1)
-            if crawling > _PATIENCE:
+            if crawling > _PATIENCE or (crawling > _CRAWL * 5 and (load > costs.edge).any()):
+                self._require_inside(costs, load)
                 raise SolverError(
                     f"Evans's algorithm stalled at a relative gap of {gap:.1e} and a logit "
                     f"residual of {error:.1e}, short of {goal:g}. Raise --gap or lower.gap."
@@ -125,8 +128,9 @@ class EvansSolver:
             control.counts["evans_iterations"] += 1
             if start is None:
                 control.report(f"equilibrium: relative gap {gap:.1e}")
-            jointly = jointly or crawling >= _CRAWL
-            if jointly:
+            if jointly := jointly or crawling >= _CRAWL:
+                from netcap_pyomo.equilibrium.evans.joint_shift import shift_jointly
+
                 shift_jointly(paths, demand, costs, load)
 
             # Work on the known paths until new ones are what is most needed.
@@ -134,20 +138,21 @@ class EvansSolver:
             if gap <= goal:
                 wanted_excess = min(wanted_excess, 0.02 * excess)
             wanted_error = max(0.02 * max(error, gap), 0.3 * allowed_error)
-            choices, table = find_choices(paths.arrays, links), costs.table
-            if not len(choosing.pairs):
-                project(choices, paths.share, demand, table, load, wanted_excess, 20)
-            for _ in range(30 if len(choosing.pairs) else 0):
-                excess = project(choices, paths.share, demand, table, load, wanted_excess, 2)
-                error = choosing.step(paths, costs, production, shares, load)
-                demand = fixed + production * shares
+            choices = find_choices(paths.arrays, links)
+            if not len(choosing.choices):
+                _shift(choices, paths, demand, costs, load, wanted_excess, 20)
+            for _ in range(30 if len(choosing.choices) else 0):
+                excess = _shift(choices, paths, demand, costs, load, wanted_excess, 2)
+                error = choosing.step(paths, costs, shares, load)
+                demand = fixed + production[:pairs] * shares[:pairs]
                 if excess <= wanted_excess and error <= wanted_error:
                     break
 
-        shares = np.where(production > 0, shares, everyone.logit(pair_cost, cost))
-        trips = production * shares
-        made = trips[trips > 0]
-        entropy = made @ (np.log(made) - 1) / (case.demand.dispersion or 1.0)
+        self._require_inside(costs, load)
+        shares[idle.choices] = idle.logit(pair_cost, cost, shares)
+        chosen = production * shares
+        if len(own.crowded) and (bent := ~(own.give(chosen) >= 0) & structure.is_open).any():
+            raise UndefinedError.not_convex(self._name(len(load) + int(np.argmax(bent))))
         return Equilibrium(
             inputs=inputs,
             paths=paths,
@@ -157,28 +162,73 @@ class EvansSolver:
             parking_cost=cost[links:],
             fixed_trips=fixed,
             shares=shares,
-            trips=trips,
+            trips=chosen[:pairs],
+            added=chosen[pairs:],
             pair_cost=pair_cost,
             relative_gap=gap,
             logit_residual=error,
-            objective=costs.integral(load) + float(entropy),
         )
+
+    def _name(self, response: int) -> str:
+        return self.statement.responses.name_at(response)
+
+    def _priced(self, costs: LoadCosts, load: Floats) -> Floats:
+        """Costs that shortest paths can take."""
+        cost, links = costs.at(load), len(self._case.network.links)
+        if not np.isfinite(cost).all():
+            where = describe_load(self._case, int(np.argmin(np.isfinite(cost))))
+            raise UndefinedError.past_edge(f"The cost of {where}")
+        if cost[:links].min() < -1e-12 * np.abs(cost).mean():
+            raise UndefinedError.negative(self._case, cost[:links])
+        cost[:links] = np.maximum(cost[:links], 0)
+        return cost
+
+    def _require_inside(self, costs: LoadCosts, load: Floats) -> None:
+        if (load > costs.edge).any():
+            worst = int(np.argmax(load > costs.edge))
+            near, just_past = (
+                costs.stated(np.minimum(costs.edge, load) * k)[worst] for k in (1, 1.001)
+            )
+            if abs(just_past - near) <= 0.1 * abs(near):
+                raise UndefinedError.not_convex(self._name(worst))
+            raise UndefinedError.past_edge(f"The cost of {describe_load(self._case, worst)}")
+
+    def _require_logit(self, own: ChoiceCosts) -> None:
+        """Each origin needs one dispersion, or its shares have no limit as its trips go to 0."""
+        structure, first = self.statement.structure, self._costs.loads.size
+        choices = np.flatnonzero(structure.is_open)
+        spread, origin = own.spread[choices], structure.origin_of[choices]
+        if (lacking := ~(spread > 1e-20)).any():
+            raise lacks_entropy(self._name(first + choices[np.argmax(lacking)]))
+        usual = np.zeros(len(structure.can_produce))
+        usual[origin] = spread
+        if (odd := np.abs(spread - usual[origin]) > 1e-10 * spread).any():
+            raise ModelError(
+                f"{self._name(first + choices[np.argmax(odd)])} has another dispersion than the "
+                "rest of its origin's trips, which Evans's algorithm cannot take. Use one for each "
+                "origin, or `--solver sab-ipopt`."
+            )
 
     def _load_kernels(self) -> None:
         """Run each kernel on nothing, so that compiling or loading it is timed apart."""
         paths, none, nothing = _no_paths(0).arrays, np.empty(0, np.int64), np.empty(0)
         origins = none, self._origin_start[:1], self._trees[:0]
         price_paths(self._graph, nothing, *origins, self._target, nothing, paths, nothing, 1.0)
-        project(find_choices(paths, 0), nothing, nothing, np.empty((0, 4)), nothing, 0.0, 0)
+        project(find_choices(paths, 0), nothing, nothing, np.empty((0, 8)), 0.0, 0)
         load_paths(paths, nothing, nothing)
         mean_costs(paths, none, nothing)
 
-    def _start(self, costs: Costs, fixed: Floats) -> tuple[PathSet, Floats]:
+    def _start(
+        self, costs: LoadCosts, own: ChoiceCosts, choosing: Distribution
+    ) -> tuple[PathSet, Floats]:
         """Shortest paths and logit shares at free flow."""
+        self._require_logit(own)
         self._trees.fill(-1)
-        links = len(self._case.network.links)
-        paths, pair_cost, *_ = self._price(costs.base[:links], fixed, _no_paths(len(fixed)))
-        return paths, self._everyone.logit(pair_cost, costs.base)
+        links, pairs = len(self._case.network.links), len(self._case.demand.trips)
+        cost, shares = self._priced(costs, np.zeros(len(costs.edge))), np.zeros(len(own.spread))
+        paths, pair_cost, *_ = self._price(cost[:links], np.zeros(pairs), _no_paths(pairs))
+        shares[choosing.choices] = choosing.logit(pair_cost, cost, shares)
+        return paths, shares
 
     def _price(
         self, cost: Floats, demand: Floats, paths: PathSet
@@ -197,7 +247,7 @@ class EvansSolver:
                 demand,
                 paths.arrays,
                 pair_cost,
-                self._flow_scale,
+                self._costs.flow_scale,
             )
             return PathSet(*arrays), excess, total, worst
 
@@ -205,6 +255,24 @@ class EvansSolver:
             *in_threads(self._threads, work, self._chunks), strict=True
         )
         return PathSet.chain(parts), pair_cost, sum(excess), sum(total), max(worst)
+
+
+def _shift(
+    choices: Choices,
+    paths: PathSet,
+    demand: Floats,
+    costs: LoadCosts,
+    load: Floats,
+    goal: float,
+    sweeps: int,
+) -> float:
+    """Gradient projection on fresh fits. Updates the path shares and `load`; returns the excess."""
+    state, before = fitted(costs, load), paths.share.copy()
+    excess = project(choices, paths.share, demand, state, goal, sweeps)
+    if (kept := trusted_share(costs, state)) < 1:
+        paths.share[:] = before + kept * (paths.share - before)
+    load += kept * (state[:, LOAD] - load)
+    return excess if kept == 1 else np.inf
 
 
 def _no_paths(pairs: int) -> PathSet:

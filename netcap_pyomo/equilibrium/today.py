@@ -1,0 +1,58 @@
+"""The equilibria that limits are measured from: today's traffic, and the empty network."""
+
+from functools import cached_property
+
+import numpy as np
+
+from netcap_pyomo.case.data import Today
+from netcap_pyomo.equilibrium.state import Equilibrium, LowerLevel
+from netcap_pyomo.formulation.layout import State
+from netcap_pyomo.formulation.structure import PAIR_COST
+
+
+class Baselines:
+    """Each is solved when it is first asked for, with no decision changed."""
+
+    def __init__(self, lower: LowerLevel) -> None:
+        self._lower, self._statement = lower, lower.statement
+        self.is_used = False
+        """Whether anything has been measured from today's traffic."""
+
+    @cached_property
+    def fixed_only(self) -> Equilibrium:
+        return self._lower.solve(self._statement.inputs())
+
+    def today(self) -> State:
+        self.is_used = True
+        return self._today
+
+    def free_flow(self) -> State:
+        return self._free_flow
+
+    @cached_property
+    def _today(self) -> State:
+        """`limits.today` overrides the case's own traffic, where it has the same ids."""
+        response, given = self.fixed_only.response, self._statement.case.today
+        for field, name in _FIELDS.items() if given else ():
+            positions = self._statement.responses.positions(name)
+            for index in positions.keys() & getattr(given, field).keys():
+                response[positions[index]] = getattr(given, field)[index]
+        return self.fixed_only.inputs, response
+
+    @cached_property
+    def _free_flow(self) -> State:
+        empty = self._lower.solve(self._statement.inputs().with_values(multiplier=0.0))
+        return empty.inputs, empty.response
+
+    def as_data(self) -> Today:
+        """Today's traffic by id, for another case to be measured from."""
+        layout, response = self._statement.responses, np.maximum(self._today[1], 0).tolist()
+        return Today(
+            **{
+                field: {index: response[k] for index, k in layout.positions(name).items()}
+                for field, name in _FIELDS.items()
+            }
+        )
+
+
+_FIELDS = {"flow": "flow", "arrivals": "arrivals", "pair_cost": PAIR_COST}

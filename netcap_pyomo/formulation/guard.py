@@ -1,0 +1,161 @@
+"""Names whatever a model file sets or declares that never reaches the problem that is solved."""
+
+from collections.abc import Collection, Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as pe
+
+from netcap_pyomo.errors import ModelError
+from netcap_pyomo.formulation.files import Formulation
+from netcap_pyomo.nlp.integrals import Integrand
+from netcap_pyomo.nlp.terms import is_number
+from netcap_pyomo.tables.findings import listing
+
+_CONTRACT = """
+    production price spaces capacity multiplier flow arrivals trips path_flow objective
+    saturation link_time link_cost parking_use search_time parking_cost entropy link_integral
+    parking_integral free_flow_time b power toll length base_search_time alpha beta rate duration
+    fixed_trips toll_weight distance_weight value_of_time dispersion ratio weight link_limit
+    parking_limit production_balance pair_balance link_balance arrival_balance
+""".split()  # noqa: SIM905
+"""A stock model may leave these unused, as it does tolls that have no weight."""
+_HELD = (pyo.Set, pyo.Param, pyo.Var, pyo.Expression)
+
+
+class Guard:
+    """Remembers a model as it is before the amendments, and judges it after them."""
+
+    def __init__(self, model: Any, formulation: Formulation, level: str) -> None:
+        self._model, self._level = model, level
+        self._code = "".join(file.source for file in formulation.files)
+        self._attributes = dict(vars(model))
+        self._sizes: dict[str, Any] = {}
+        self._before: dict[str, dict[Any, Any]] = {}
+        if formulation.defining(f"amend_{level}"):
+            self._sizes = {name: _size(held) for name, held in self._attributes.items()}
+            self._before = {c.name: _contents(c) for c in _settable(model)}
+
+    def compare_with(self, stock: Any) -> None:
+        """A file that replaces the model sets those parameters that differ from the stock's."""
+        self._before |= {c.name: _contents(c) for c in _settable(stock) if c.ctype is pyo.Param}
+
+    def unreached(
+        self, integrands: Mapping[int, Integrand], shared: Collection[int] = ()
+    ) -> dict[str, str]:
+        """A notice by component. `shared` holds the ids of variables that act at the other level.
+
+        An edit that leaves the equations at odds with the model's own components is refused.
+        """
+        notices = dict(self._stray_attributes())
+        suspects = list(self._suspects())
+        reached, muted = _reach(self._model, integrands) if suspects else (set(), {})
+        for component, edited in suspects:
+            lost = [e for e in edited if id(e) not in reached and id(e) not in shared]
+            if not lost or len(lost) < len(edited) == len(component):
+                continue
+            names = [component.name] if len(lost) == len(component) else [e.name for e in lost]
+            cause = "Use it in the objective or in a constraint, or remove it."
+            if zero := muted.get(id(lost[0])):
+                cause = f"It is multiplied by {zero}, which is 0."
+            notices[component.name] = f"{self._idle(listing(names))} {cause}"
+        for component in self._model.component_objects((pyo.Constraint, pyo.Objective, pyo.Suffix)):
+            is_row = component.ctype is not pyo.Suffix
+            acts = is_row and any(entry.active for entry in component.values())
+            if not acts and component.name not in _CONTRACT:
+                cause = "It is inactive or empty." if is_row else "Suffixes are not passed on."
+                notices[component.name] = f"{self._idle(component.name)} {cause}"
+        return notices
+
+    def _idle(self, what: str) -> str:
+        return f"A model file sets {what}, which never reaches the {self._level} level's problem."
+
+    def _suspects(self) -> Iterator[tuple[Any, list[Any]]]:
+        """Components with those of their entries that were declared or set."""
+        for component in (*_settable(self._model), *self._model.component_objects(pyo.Var)):
+            name = component.name
+            if name not in _CONTRACT and not name.startswith("_"):
+                yield component, list(component.values())
+            elif (before := self._before.get(name)) is not None:
+                same = float.__eq__ if component.ctype is pyo.Param else lambda a, b: a is b
+                now = _contents(component).items()
+                if edited := [component[k] for k, x in now if not same(x, before.get(k, x))]:
+                    yield component, edited
+
+    def _stray_attributes(self) -> Iterator[tuple[str, str]]:
+        after = vars(self._model)
+        components = [n for n, held in self._attributes.items() if hasattr(held, "ctype")]
+        for name, held in self._attributes.items():
+            if getattr(held, "ctype", None) in _HELD and after.get(name) is not held:
+                raise ModelError(
+                    f"An amendment replaces or deletes m.{name}, but the equations would still use "
+                    f"the old one. Set its entries instead, as in m.{name}[k] = ..."
+                )
+            if not name.startswith("_") and self._sizes.get(name) not in (None, _size(held)):
+                raise ModelError(
+                    f"An amendment changes m.{name}, but the equations are built from it already. "
+                    "To close a pair, write m.trips[i, j].fix(0); other changes belong in the case."
+                )
+        for name in sorted(after.keys() - self._attributes.keys()):
+            if name.startswith("_") or hasattr(after[name], "ctype"):
+                continue
+            near = get_close_matches(name, components, 1, 0.85)
+            if near and isinstance(after[name], int | float):
+                raise ModelError(f"Nothing uses m.{name}. Did you mean m.{near[0]}?")
+            if self._code.count(f".{name}") < 2:
+                yield name, f"{self._idle(name)} It is not a Pyomo component, and nothing reads it."
+
+
+def _settable(model: Any) -> Iterator[Any]:
+    """A parameter that is not mutable enters equations as a plain number, and leaves no trace."""
+    components = model.component_objects((pyo.Param, pyo.Expression))
+    return (c for c in components if c.ctype is pyo.Expression or c.mutable)
+
+
+def _contents(component: Any) -> dict[Any, Any]:
+    if component.ctype is pyo.Expression:
+        return {index: entry.expr for index, entry in component.items()}
+    numbers = component.extract_values().items()
+    return {index: float(x) for index, x in numbers if isinstance(x, int | float)}
+
+
+def _size(held: Any) -> Any:
+    if isinstance(held, dict):
+        return [len(part) if isinstance(part, list) else 1 for part in held.values()]
+    return len(held) if getattr(held, "ctype", None) is pyo.Set else None
+
+
+def _reach(model: Any, integrands: Mapping[int, Integrand]) -> tuple[set[int], dict[int, str]]:
+    """The ids of all that the objective and the constraints depend on.
+
+    Also of all that they hold only as a multiple of a parameter that is 0, with that parameter.
+    """
+    roots = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
+    waiting: list[tuple[Any, Any]] = [(root.expr, None) for root in roots]
+    reached: set[int] = set()
+    muted: dict[int, str] = {}
+    while waiting:
+        node, zero = waiting.pop()
+        if type(node) in native_types:
+            continue
+        if node.is_component_type():
+            if id(node) in reached or (zero is not None and id(node) in muted):
+                continue
+            if zero is None:
+                reached.add(id(node))
+            else:
+                muted[id(node)] = str(zero)
+            if node.is_named_expression_type():
+                waiting += [(part, zero) for part in integrands.get(id(node), node.args)]
+        elif zero is None and isinstance(node, pe.ProductExpression):
+            first, second = node.args
+            waiting += (first, _if_zero(second)), (second, _if_zero(first))
+        elif node.is_expression_type():
+            waiting += [(part, zero) for part in node.args]
+    return reached, muted
+
+
+def _if_zero(factor: Any) -> Any:
+    return factor if is_number(factor) and pyo.value(factor) == 0 else None

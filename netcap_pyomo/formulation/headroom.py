@@ -1,0 +1,63 @@
+"""The limits that are measured from today's traffic, laid over whatever upper level is in use.
+
+o_i ≤ max_growth_i · Σ_j e_ij            load ≤ max(limit, (1 + margin) · today's load)
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import replace_expressions
+
+from netcap_pyomo.formulation.statement import Statement
+from netcap_pyomo.nlp.terms import is_constant, summands, variables_in
+
+PHYSICAL = ("link_limit", "parking_limit")
+
+
+def limit_growth(m: Any, statement: Statement) -> None:
+    """An origin whose choices are all closed can produce nothing either."""
+    case, structure = statement.case, statement.structure
+    fixed = np.bincount(structure.origin_of[: len(case.pairs)], structure.fixed_trips)
+    growth = case.zones.max_growth[structure.inputs.origins]
+    most = np.multiply(growth, fixed, out=np.full(len(fixed), np.inf), where=np.isfinite(growth))
+    for origin, bound in zip(
+        case.origins, np.where(structure.can_produce, most, 0).tolist(), strict=True
+    ):
+        production = m.production[origin]
+        if bound < (np.inf if production.ub is None else production.ub):
+            production.setub(bound)
+
+
+def hold_limits(
+    m: Any,
+    margin: float,
+    responses: Collection[int],
+    today: Callable[[Any], float],
+    piecewise: Callable[[Any, Any], Any],
+) -> dict[int, float]:
+    """Raise the limits of links and car parks. Returns each row's floor, by its id.
+
+    A row's load is its terms that hold `responses`, and its limit is the rest.
+    """
+    floors = {}
+    rows = (row for name in PHYSICAL for row in (m.component(name) or {}).values() if row.active)
+    for row in (row for row in rows if not (row.has_lb() and row.has_ub())):
+        sign, bound = (1, row.ub) if row.has_ub() else (-1, row.lb)
+        load, limit = 0, sign * bound
+        for factor, term in summands(row.body):
+            if term is not None and any(id(v) in responses for v in variables_in(term)):
+                load += sign * factor * term
+            else:
+                limit -= sign * factor * (1 if term is None else term)
+        values = {id(v): today(v) for v in variables_in(load, fixed=True)}
+        floor = (1 + margin) * pyo.value(replace_expressions(load, values))
+        if not is_constant(limit) and floor > 0:
+            row.set_value(load <= piecewise(pyo.Expr_if(limit >= floor, limit, floor), row))
+        elif is_constant(limit) and floor > pyo.value(limit):
+            row.set_value(load <= floor)
+        else:
+            continue
+        floors[id(row)] = floor
+    return floors

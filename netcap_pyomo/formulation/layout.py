@@ -1,0 +1,88 @@
+"""Vectors whose entries are the variables of a model, and the lower level's inputs as one."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from netcap_pyomo.arrays import Floats, Ints
+
+Run = tuple[str, Sequence[Any]]
+"""The name of a variable and some of its indices. A scalar's index is None."""
+
+
+class Layout:
+    """Which variable each entry of a vector stands for."""
+
+    def __init__(self, runs: Iterable[Run]) -> None:
+        self.runs = list(runs)
+        *self._starts, self.size = accumulate((len(run[1]) for run in self.runs), initial=0)
+        self._positions: dict[str, dict[Any, int]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.runs))
+
+    def span(self, name: str) -> slice:
+        """The first run of a variable."""
+        k = [known for known, _ in self.runs].index(name)
+        return slice(self._starts[k], self._starts[k] + len(self.runs[k][1]))
+
+    def name_at(self, position: int) -> str:
+        """As Pyomo writes it, such as `trips[1,3]`."""
+        k = bisect_right(self._starts, position) - 1
+        name, index = self.runs[k][0], self.runs[k][1][position - self._starts[k]]
+        parts = index if isinstance(index, tuple) else (index,)
+        return name if index is None else f"{name}[{','.join(map(str, parts))}]"
+
+    def positions(self, name: str) -> dict[Any, int]:
+        """By index; empty for a variable that is not here."""
+        if name not in self._positions:
+            self._positions[name] = {
+                index: position
+                for (known, indices), start in zip(self.runs, self._starts, strict=True)
+                if known == name
+                for position, index in enumerate(indices, start)
+            }
+        return self._positions[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The values of the lower level's fixed variables: the columns of a Jacobian."""
+
+    layout: Layout
+    vector: Floats
+    origins: Ints
+    """The position of each origin among the zones."""
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.vector[self.layout.span(name)]
+
+    def with_vector(self, vector: Floats) -> "Inputs":
+        return replace(self, vector=vector)
+
+    def with_values(self, **values: Floats | float) -> "Inputs":
+        vector = self.vector.copy()
+        for name, given in values.items():
+            vector[self.layout.span(name)] = given
+        return self.with_vector(vector)
+
+    @cached_property
+    def production(self) -> Floats:
+        """By zone, where `inputs["production"]` is by origin."""
+        by_zone = np.zeros(len(self["price"]))
+        by_zone[self.origins] = self["production"]
+        return by_zone
+
+    @property
+    def multiplier(self) -> float:
+        return float(self["multiplier"][0])
+
+
+State = tuple[Inputs, Floats]
+"""The inputs and the responses of an equilibrium."""

@@ -1,0 +1,287 @@
+"""The live upper-level Pyomo model, with the variables that it shares with the lower level."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from math import inf
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.core.expr import replace_expressions
+
+from netcap_pyomo.errors import ModelError
+from netcap_pyomo.formulation.components import (
+    bounds_to_constraints,
+    building,
+    fixed_variable,
+    require_still_unlimited,
+)
+from netcap_pyomo.formulation.guard import Guard
+from netcap_pyomo.formulation.headroom import hold_limits, limit_growth
+from netcap_pyomo.formulation.layout import State
+from netcap_pyomo.formulation.responses import Reader, value_in
+from netcap_pyomo.formulation.statement import Statement
+from netcap_pyomo.formulation.structure import PAIR_COST
+from netcap_pyomo.nlp.integrals import derive_integrals, integrands
+from netcap_pyomo.nlp.program import refuse_unsupported
+from netcap_pyomo.tables.findings import listing
+
+_GIVEN = ("production", "price", "spaces", "capacity", "flow", "arrivals", "trips")
+_LEAST_COST = "least_pair_cost"
+
+
+class Amendment(NamedTuple):
+    """What a command changes in the upper level, before the model files run and after."""
+
+    after: Callable[["UpperModel"], None]
+    before: Callable[["UpperModel"], None] | None = None
+
+
+class _Model(pyo.ConcreteModel):
+    """It offers the readers under any of their names that a model file has not taken."""
+
+    def __getattr__(self, name: str) -> Any:
+        reader = self.__dict__.get("_readers", {}).get(name)
+        return super().__getattr__(name) if reader is None else reader
+
+
+class UpperModel:
+    """A variable with the name of one below is that variable: an input there, or a response.
+
+    `inputs` and `responses` pair such variables with their positions in the lower level's vectors.
+    Nothing in this model ties the responses down.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        states: Mapping[str, Callable[[], State]],
+        amendments: Sequence[Amendment] = (),
+    ) -> None:
+        self.statement = statement
+        case, formulation = statement.case, statement.formulation
+        self._twins: dict[tuple[str, Any], Any] = {}
+        self.piecewise: set[int] = set()
+        """The ids of the expressions that may have pieces."""
+        with building():
+            self.model = m = self._given(states)
+            given = {name: m.component(name) for name in _GIVEN}
+            for before in filter(None, (amendment.before for amendment in amendments)):
+                before(self)
+            formulation.replacement("upper_level")(m, case)
+            guard = Guard(m, formulation, "upper")
+            formulation.amend("amend_upper", m, case)
+            for name in (name for name in given if m.component(name) is not given[name]):
+                raise ModelError(f"The upper level is handed m.{name}, and must not replace it.")
+            self._merge_twins()
+            shared = {id(variable) for variable, *_ in self._shared()}
+            self.notices = list(guard.unreached(integrands(m), shared).values())
+            for amendment in amendments:
+                amendment.after(self)
+            refuse_unsupported(m)
+            limit_growth(m, statement)
+            self._share_variables()
+            self.notices += self._namesakes()
+            self.floors = self._hold(states["today"]) if case.limits.overloaded == "hold" else {}
+            """By the id of a held row: the load that its limit is never below."""
+            self.piecewise |= derive_integrals(m).keys()
+
+    def _given(self, states: Mapping[str, Callable[[], State]]) -> Any:
+        statement = self.statement
+        case, inputs = statement.case, statement.structure.inputs
+        m = _Model(case.name)
+        m.links = pyo.Set(initialize=case.network.links)
+        m.zones = pyo.Set(initialize=case.zones.ids)
+        m.origins = pyo.Set(initialize=case.origins)
+        m.pairs = pyo.Set(dimen=2, initialize=case.pairs)
+        m.production = pyo.Var(m.origins, within=pyo.NonNegativeReals, initialize=0.0)
+        m.price = fixed_variable(m.zones, inputs["price"])
+        m.spaces = fixed_variable(m.zones, inputs["spaces"])
+        m.capacity = fixed_variable(m.links, inputs["capacity"])
+        m.flow = pyo.Var(m.links, initialize=0.0)
+        m.arrivals = pyo.Var(m.zones, initialize=0.0)
+        m.trips = pyo.Var(m.pairs, initialize=0.0, dense=False)
+        m._response = pyo.Block()
+        m._readers = {"response": Reader(statement, self.variable, self.expression)}
+        for name, state in states.items():
+            value = partial(value_in, statement, state)
+            m._readers[name] = Reader(statement, value, lambda found, _: pyo.value(found))
+        return m
+
+    def variable(self, name: str, index: Any) -> Any:
+        """What stands here for that variable of the lower level. It is made if there is none."""
+        if (declared := self._declared(name, index)) is not None:
+            return declared
+        if (name, index) not in self._twins:
+            twin = self._twins[name, index] = self._made(pyo.Var, name, index)
+            inputs = self.statement.structure.inputs
+            position = inputs.layout.positions(name).get(index)
+            twin.value = 0.0 if position is None else float(inputs.vector[position])
+            twin.fixed = position is not None
+        return self._twins[name, index]
+
+    def expression(self, expression: Any, like: Any) -> Any:
+        """A named expression that may have pieces, called after another component's entry."""
+        entry = self._made(pyo.Expression, like.parent_component().name, like.index())
+        entry.set_value(expression)
+        self.piecewise.add(id(entry))
+        return entry
+
+    def _made(self, kind: Any, name: str, index: Any) -> Any:
+        block, name = self.model._response, name.replace(PAIR_COST, _LEAST_COST)
+        if block.component(name) is None:
+            options = {"dense": False} if kind is pyo.Var else {}
+            block.add_component(name, kind() if index is None else kind(pyo.Any, **options))
+        component = block.component(name)
+        if kind is pyo.Expression and index not in component:
+            component[index] = 0.0
+        return component[index]
+
+    def _declared(self, name: str, index: Any) -> Any:
+        is_plain = "." not in name or name == PAIR_COST
+        component = self.model.component(name) if is_plain else self.model.find_component(name)
+        if component is None or component.ctype is not pyo.Var:
+            return None
+        return component[index] if index in component.index_set() else None
+
+    def _merge_twins(self) -> None:
+        """A file may read a variable through `m.response`, and declare it only afterwards."""
+        late = {key: found for key in self._twins if (found := self._declared(*key)) is not None}
+        swaps = {id(self._twins[key]): declared for key, declared in late.items()}
+        kinds = pyo.Expression, pyo.Constraint, pyo.Objective
+        for entry in self.model.component_data_objects(kinds) if late else ():
+            entry.set_value(replace_expressions(entry.expr, swaps, remove_named_expressions=False))
+        for key in late:
+            self._twins.pop(key).fix()
+
+    def _shared(self) -> Iterator[tuple[Any, str, Any]]:
+        """Each variable that is also the lower level's, with its name and index there."""
+        kinds = self.statement.structure.kinds
+        for component in self.model.component_objects(pyo.Var):
+            if kinds.get(name := component.name) == "Var":
+                yield from ((variable, name, index) for index, variable in component.items())
+        yield from ((twin, *key) for key, twin in self._twins.items())
+
+    def name_below(self, variable: Any) -> str | None:
+        """The name of the lower level's variable that it is an entry of, if any."""
+        component = variable.parent_component()
+        if component.parent_block() is self.model._response:
+            return str(component.local_name).replace(_LEAST_COST, PAIR_COST)
+        return (
+            component.name if self.statement.structure.kinds.get(component.name) == "Var" else None
+        )
+
+    def is_response(self, variable: Any) -> bool:
+        name, inputs = self.name_below(variable), self.statement.structure.inputs.layout
+        return name is not None and variable.index() not in inputs.positions(name)
+
+    def _share_variables(self) -> None:
+        statement, structure = self.statement, self.statement.structure
+        case, m = statement.case, self.model
+        self.inputs: list[tuple[Any, int]] = []
+        self.responses: list[tuple[Any, int]] = []
+        self.names: dict[int, str] = {}
+        """By the id of a shared input: its name in the lower level."""
+        idle_bounds = []
+        for variable, name, index in self._shared():
+            if (position := structure.inputs.layout.positions(name).get(index)) is not None:
+                idle_bounds += [variable.name] * self._share_input(variable, position)
+            elif (position := statement.responses.positions(name).get(index)) is None:
+                raise ModelError(
+                    f"{variable.name} has the name of a variable of the lower level, which has no "
+                    "such entry, or does not determine it. Give both the same index, or rename one."
+                )
+            elif variable.fixed:
+                raise ModelError(
+                    f"{variable.name} cannot be fixed at this level. Add a constraint instead."
+                )
+            else:
+                self.responses.append((variable, position))
+        if idle_bounds:
+            self.notices.append(
+                f"The bounds on {listing(idle_bounds)} have no effect, because it is fixed. Unfix "
+                "it to make it a decision."
+            )
+        require_still_unlimited(m.spaces.values(), case.zones.spaces)
+        require_still_unlimited(m.capacity.values(), case.network.capacity)
+        shared = {position for _, position in self.inputs}
+        for position, (low, high) in enumerate(structure.input_bounds.tolist()):
+            if position not in shared:
+                name, value = structure.input_names[position], structure.inputs.vector[position]
+                _require_within(name, value, low, high)
+        # Traffic is never negative, so that bound would only be a limit that seems to bind.
+        traffic = len(structure.background) + len(structure.origin_of)
+        for variable, position in self.responses:
+            if position < traffic and variable.lb == 0:
+                variable.domain, variable.lb = pyo.Reals, None
+        bounds_to_constraints(m, [variable for variable, _ in self.responses])
+
+    def _share_input(self, variable: Any, position: int) -> bool:
+        """The bounds of both levels apply. Returns whether those of this one are idle."""
+        structure = self.statement.structure
+        self.inputs.append((variable, position))
+        self.names[id(variable)] = name = structure.input_names[position]
+        low, high = structure.input_bounds[position].tolist()
+        own_low, own_high = variable.bounds
+        low = low if own_low is None else max(low, own_low)
+        high = high if own_high is None else min(high, own_high)
+        if variable.value is None:
+            variable.set_value(float(structure.inputs.vector[position]), skip_validation=True)
+        is_production = variable.parent_component() is self.model.production
+        if variable.fixed:
+            _require_within(name, variable.value, low, high)
+            if not is_production:
+                return bool(own_low) or own_high is not None
+            # It stays a decision, so that it is not mistaken for today's traffic.
+            variable.unfix()
+            low = high = variable.value
+        if low > high:
+            raise ModelError(f"{name} is bounded from {low:g} to {high:g}, so no value fits.")
+        variable.bounds = low if low > -inf else None, high if high < inf else None
+        return False
+
+    def _hold(self, state: Callable[[], State]) -> dict[int, float]:
+        inputs, response = state()
+        today = {id(v): inputs.vector[k] for v, k in self.inputs}
+        today |= {id(v): response[k] for v, k in self.responses}
+        return hold_limits(
+            self.model,
+            self.statement.case.limits.margin,
+            {id(v) for v, _ in self.responses},
+            lambda variable: float(today.get(id(variable), variable.value or 0.0)),
+            self.expression,
+        )
+
+    def _namesakes(self) -> Iterator[str]:
+        """Components that look like the lower level's, and are not."""
+        structure = self.statement.structure
+        for component in self.model.component_objects((pyo.Var, pyo.Param)):
+            name, kind = component.name, component.ctype.__name__
+            below = structure.kinds.get(name, "Expression" if name == "pair_cost" else kind)
+            if below != kind and below in ("Var", "Param", "Expression"):
+                yield (
+                    f"m.{name} is the upper level's own {kind}, and is not tied to the lower "
+                    f"level's {below} of that name, which is m.response.{name}. A decision is a "
+                    "Var at both levels, fixed below."
+                )
+            elif kind == "Param" and (values := structure.parameters.get(name)):
+                own = component.extract_values().items()
+                if differing := [f"{name}[{k}]" for k, x in own if values.get(k, x) != x]:
+                    yield (
+                        f"{listing(differing).replace('[None]', '')} has one value in the lower "
+                        f"level and another in the upper. For one value, read m.response.{name}."
+                    )
+
+    @property
+    def lower_notices(self) -> list[str]:
+        """On edits that reach neither the lower level's problem nor, as responses, this one."""
+        read = self.model._readers["response"]._read
+        unreached = self.statement.structure.unreached
+        return [text for name, text in unreached.items() if name not in read]
+
+
+def _require_within(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise ModelError(
+            f"{name} is fixed at {value:g}, outside its bounds of {low:g} to {high:g}. Unfix it in "
+            "amend_upper to make it a decision, or change its value."
+        )

@@ -1,0 +1,27 @@
+"""The operators that a model may use, by name, as CasADi functions."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+
+FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
+
+SMOOTH: dict[str, Callable[..., Any]] = {
+    "sum": lambda *terms: sum(terms),
+    "prod": lambda a, b: a * b,
+    "div": lambda a, b: a / b,
+    "pow": lambda a, b: a**b,
+    "neg": lambda a: -a,
+    **{name: getattr(ca, name) for name in FUNCTIONS},
+}
+SWITCHES: dict[str, Callable[..., Any]] = {
+    "abs": ca.fabs,
+    "max": lambda *terms: reduce(ca.fmax, terms),
+    "min": lambda *terms: reduce(ca.fmin, terms),
+    "Expr_if": ca.if_else,
+    "<=": lambda a, b: ca.le(a, b),
+    "range": lambda a, b, c: ca.logic_and(ca.le(a, b), ca.le(b, c)),
+}
+OPERATORS = SMOOTH | SWITCHES

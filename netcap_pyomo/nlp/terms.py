@@ -1,0 +1,111 @@
+"""Pyomo expressions taken apart into their terms and variables."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as pe
+from pyomo.core import value
+
+
+def is_number(node: Any) -> bool:
+    """Whether it is a number, a parameter, or an expression of those alone."""
+    return type(node) in native_types or not node.is_potentially_variable()
+
+
+def is_constant(node: Any) -> bool:
+    """Whether it holds no free variable."""
+    if is_number(node):
+        return True
+    return bool(node.fixed) if node.is_variable_type() else all(map(is_constant, node.args))
+
+
+def variables_in(expression: Any, fixed: bool = False) -> list[Any]:
+    """The free variables of an expression, and with `fixed` the others too."""
+    found, waiting = {}, [expression]
+    while waiting:
+        node = waiting.pop()
+        if is_number(node):
+            continue
+        if not node.is_variable_type():
+            waiting += node.args[::-1]
+        elif fixed or not node.fixed:
+            found[id(node)] = node
+    return list(found.values())
+
+
+def components_in(node: Any) -> Iterator[Any]:
+    """The variables, mutable parameters and named expressions, as often as they occur."""
+    if type(node) not in native_types:
+        if node.is_component_type():
+            yield node
+        for part in node.args if node.is_expression_type() else ():
+            yield from components_in(part)
+
+
+def summands(expression: Any, whole: Collection[int] = ()) -> Iterator[tuple[float, Any]]:
+    """An expression as a sum of number · term, where a constant's term is None.
+
+    Named expressions whose ids are in `whole` are not opened.
+    """
+    waiting = [(1.0, expression)]
+    while waiting:
+        factor, node = waiting.pop()
+        if is_number(node):
+            yield factor * value(node), None
+        elif node.is_variable_type() or id(node) in whole:
+            yield factor, node
+        elif node.is_named_expression_type():
+            waiting.append((factor, node.expr))
+        elif isinstance(node, pe.SumExpression):
+            waiting += [(factor, term) for term in node.args[::-1]]
+        elif isinstance(node, pe.NegationExpression):
+            waiting.append((-factor, node.args[0]))
+        elif isinstance(node, pe.ProductExpression) and is_number(node.args[0]):
+            waiting.append((factor * value(node.args[0]), node.args[1]))
+        elif isinstance(node, pe.ProductExpression) and is_number(node.args[1]):
+            waiting.append((factor * value(node.args[1]), node.args[0]))
+        elif isinstance(node, pe.DivisionExpression) and is_number(node.args[1]):
+            waiting.append((factor / value(node.args[1]), node.args[0]))
+        else:
+            yield factor, node
+
+
+def linear_terms(expression: Any) -> tuple[dict[int, float], float] | None:
+    """The non-zero coefficients by the id of each variable, fixed or not, and the constant.
+
+    None if it is not linear.
+    """
+    coefficients: dict[int, float] = {}
+    constant = 0.0
+    for factor, term in summands(expression):
+        if term is None:
+            constant += factor
+        elif factor and not term.is_variable_type():
+            return None
+        elif factor:
+            coefficients[id(term)] = coefficients.get(id(term), 0.0) + factor
+    return coefficients, constant
+
+
+def additive_terms(
+    node: Any, whole: Collection[int] = (), factor: Any = 1
+) -> Iterator[tuple[Any, Any]]:
+    """As `summands`, but a factor is an expression, which may hold fixed variables."""
+    if type(node) in native_types or not node.is_expression_type() or id(node) in whole:
+        yield factor, node
+    elif node.is_named_expression_type():
+        yield from additive_terms(node.expr, whole, factor)
+    elif isinstance(node, pe.SumExpression):
+        for term in node.args:
+            yield from additive_terms(term, whole, factor)
+    elif isinstance(node, pe.NegationExpression):
+        yield from additive_terms(node.arg(0), whole, -factor)
+    elif isinstance(node, pe.ProductExpression) and is_constant(node.arg(0)):
+        yield from additive_terms(node.arg(1), whole, factor * node.arg(0))
+    elif isinstance(node, pe.ProductExpression) and is_constant(node.arg(1)):
+        yield from additive_terms(node.arg(0), whole, factor * node.arg(1))
+    elif isinstance(node, pe.DivisionExpression) and is_constant(node.arg(1)):
+        yield from additive_terms(node.arg(0), whole, factor / node.arg(1))
+    else:
+        yield factor, node
