@@ -33,6 +33,10 @@ class SolverError(NetcapError):
     status = "solver failed"
 
 
+class SolverSetupError(SolverError):
+    """A solver cannot run as configured, whatever the problem. Trying again cannot help."""
+
+
 class OverloadedError(NetcapError):
     """No productions meet every limit; most often the fixed trips alone exceed one."""
 

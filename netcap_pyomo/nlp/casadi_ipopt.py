@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
-from netcap_pyomo.errors import SolverError
+from netcap_pyomo.errors import SolverSetupError
 from netcap_pyomo.nlp.problem import Options, Outcome, Problem, Solution
 from netcap_pyomo.nlp.reduced import IPOPT_DEFAULTS, MUMPS_DEFAULTS, Reduced
 
@@ -52,7 +52,7 @@ class CasadiIpopt:
             solver = ca.nlpsol("ipopt", "ipopt", reduced.nlp, settings)
         except RuntimeError as error:
             cause = str(error).strip().splitlines()[-1].split(": ", 1)[-1]
-            raise SolverError(
+            raise SolverSetupError(
                 f"IPOPT refused the options {dict(self._options)}: {cause}\n"
                 "Correct [nlp.options] in the solver profile."
             ) from None

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.errors import SolverError
+from netcap_pyomo.errors import SolverSetupError
 from netcap_pyomo.nlp.problem import Options, Outcome, Problem, Solution
 from netcap_pyomo.nlp.reduced import IPOPT_DEFAULTS, MUMPS_DEFAULTS, Reduced
 
+_DEBIAN_PACKAGES = "g++ python3-dev pkg-config coinor-libipopt-dev liblapack-dev libblas-dev"
 _OUTCOMES: dict[int, Outcome] = {
     **dict.fromkeys((0, 6), "solved"),
     **dict.fromkeys((1, 3, -2, -3), "stalled"),
@@ -24,10 +25,11 @@ class Cyipopt:
         try:
             import cyipopt
         except ImportError as error:
-            raise SolverError(
+            raise SolverSetupError(
                 f"cyipopt cannot be imported ({error}). Install it with `conda install -c "
-                "conda-forge cyipopt`, or install IPOPT's headers (Debian: coinor-libipopt-dev) "
-                'and then run `pip install ".[cyipopt]"` in the checkout.'
+                "conda-forge cyipopt`. pip has to compile it: on Debian or Ubuntu, run "
+                f'`apt-get install {_DEBIAN_PACKAGES}`, and then `pip install ".[cyipopt]"` in the '
+                "checkout."
             ) from None
         self._cyipopt, self._options = cyipopt, options
         version = ".".join(map(str, cyipopt.IPOPT_VERSION))
@@ -68,7 +70,7 @@ def _set_option(solver: Any, key: str, setting: Any) -> None:
             return
         except TypeError:
             continue
-    raise SolverError(
+    raise SolverSetupError(
         f"IPOPT refused the option {key} = {setting!r}. Correct [nlp.options] in the profile."
     )
 

@@ -96,6 +96,11 @@ class Solution:
     message: str
     iterations: int
 
+    @classmethod
+    def none(cls, problem: Problem, outcome: Outcome, message: str) -> "Solution":
+        """The start, for a solver that gave no point."""
+        return cls(problem.start, np.zeros(len(problem.program.constraints)), outcome, message, 0)
+
 
 class Backend(Protocol):
     """A way to reach an NLP solver."""
@@ -104,5 +109,8 @@ class Backend(Protocol):
     """The solver as it names itself, with its version."""
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
-        """`tuning` holds IPOPT options, which the profile's own override. `stop` is polled."""
+        """`tuning` holds IPOPT options, which the profile's own override. `stop` is polled.
+
+        Raises SolverSetupError if the solver cannot start, or rejects an option.
+        """
         ...

@@ -2,14 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
-import pyomo.environ as pyo
-
 from netcap_pyomo.control import Progress
-from netcap_pyomo.errors import NetcapError, SolverError
+from netcap_pyomo.errors import NetcapError
 from netcap_pyomo.nlp.backends import open_backend
-from netcap_pyomo.nlp.problem import Backend, Problem
-from netcap_pyomo.nlp.program import Program
+from netcap_pyomo.nlp.trial import check_duals
 from netcap_pyomo.profiles import DEFAULT, load_profile, stock_profiles
 from netcap_pyomo.runs.network_capacity import solve
 
@@ -39,14 +35,3 @@ def check_profiles(progress: Progress | None = None) -> list[Check]:
         except NetcapError as error:
             checks.append(Check(name, False, str(error)))
     return checks
-
-
-def check_duals(backend: Backend) -> None:
-    """Interfaces differ in the sign of duals. For min x² + y² with x + y = 2 ours must be −2."""
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(2), initialize=0.0)
-    m.objective = pyo.Objective(expr=m.x[0] ** 2 + m.x[1] ** 2)
-    m.total = pyo.Constraint(expr=m.x[0] + m.x[1] == 2)
-    solution = backend.solve(Problem.of(Program(m)), {"tol": 1e-10}, lambda: False)
-    if not np.allclose([*solution.values, *solution.duals], [1, 1, -2], atol=1e-5):
-        raise SolverError(f"{backend.name} got a tiny problem wrong ({solution.message}).")

@@ -1,16 +1,19 @@
+import re
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 import scipy.sparse as sp
 
-from netcap_pyomo import SolverError
+from netcap_pyomo.errors import SolverSetupError
 from netcap_pyomo.nlp.backends import open_backend
+from netcap_pyomo.nlp.executables import find_executable
 from netcap_pyomo.nlp.linear import LinearSolver
 from netcap_pyomo.nlp.problem import Problem
 from netcap_pyomo.nlp.program import Program
-from netcap_pyomo.nlp.pyomo_solver import find_executable
 from netcap_pyomo.profiles import load_profile
 
 TIGHT = {"tol": 1e-11}
@@ -64,15 +67,31 @@ def test_options_pass_through_and_a_limit_is_not_success(settings):
     )
 
 
-def test_an_unknown_option_is_named():
-    backend = open_backend("casadi", "ipopt", None, {"max_itter": 1})
-    with pytest.raises(SolverError, match="max_itter"):
+def test_an_unknown_option_is_named(settings):
+    backend = open_backend(**{**settings, "options": {"max_itter": 1}})
+    with pytest.raises(SolverSetupError, match="max_itter"):
         backend.solve(Problem.of(circle(pyo.minimize)), {}, bool)
+
+
+@pytest.mark.parametrize("route", ["sab-ipopt", "sab-cyipopt"])
+def test_a_linear_solver_that_is_not_there_is_a_setup_error(route, optional_route):
+    settings = dict(load_profile(optional_route(route)).nlp)
+    backend = open_backend(**{**settings, "options": {"linear_solver": "ma57"}})
+    with pytest.raises(SolverSetupError, match="ma57"):
+        backend.solve(Problem.of(circle(pyo.minimize)), {}, bool)
+
+
+def test_the_hint_for_cyipopt_names_what_ci_builds_it_with(monkeypatch):
+    script = (Path(__file__).parents[2] / ".ci" / "run").read_text()
+    packages = re.search(r'cyipopt_needs="(.+)"', script)[1]
+    monkeypatch.setitem(sys.modules, "cyipopt", None)
+    with pytest.raises(SolverSetupError, match=re.escape(f"apt-get install {packages}`")):
+        open_backend("cyipopt", "ipopt", None, {})
 
 
 @pytest.mark.parametrize(("solver", "executable"), [("ipopt", "no-such-ipopt"), ("nonsense", None)])
 def test_a_missing_solver_says_how_to_get_it(solver, executable):
-    with pytest.raises(SolverError, match=r"nlp\.executable"):
+    with pytest.raises(SolverSetupError, match=r"nlp\.executable"):
         open_backend("pyomo", solver, executable, {})
 
 

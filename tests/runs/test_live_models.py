@@ -6,7 +6,7 @@ import pytest
 from pyomo.mpec import Complementarity
 
 import netcap_pyomo as netcap
-from netcap_pyomo.nlp.pyomo_solver import find_executable
+from netcap_pyomo.nlp.executables import find_executable
 
 CONGESTED = {1: 300, 2: 200}
 

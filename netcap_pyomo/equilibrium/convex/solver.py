@@ -124,6 +124,7 @@ class PyomoSolver:
         if solution.outcome in ("solved", "stalled"):
             return restricted.read(solution)
         if problem.duals is not None:
+            control.counts["cold_retries"] += 1
             return self._solve_restricted(point, warm=False)
         checks.require_convex(point)
         checks.require_finite(point)

@@ -1,0 +1,80 @@
+"""A problem written into its Pyomo model, for solvers that read the model itself."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from netcap_pyomo.nlp.problem import Outcome, Problem, Solution
+
+
+@contextmanager
+def posed(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
+    """Write the problem's columns, held variables and start into the model, and then undo it."""
+    program = problem.program
+    model, count = program.model, len(program.variables)
+    original = [constraint.expr for constraint in program.constraints]
+    objective = program.objective_component.expr
+    model.generated = block = pyo.Block()
+    block.column = pyo.Var(range(problem.columns.shape[1]), within=pyo.NonNegativeReals)
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT)
+    model.ipopt_zL_in = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.ipopt_zU_in = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    variables = [*program.variables, *block.column.values()]
+
+    def weighted(columns: Any, weights: Any) -> Any:
+        pairs = zip(weights.tolist(), columns.tolist(), strict=True)
+        return LinearExpression(
+            [MonomialTermExpression((w, variables[count + k])) for w, k in pairs]
+        )
+
+    try:
+        for variable, start, free in zip(
+            variables, problem.start.tolist(), problem.free, strict=True
+        ):
+            variable.set_value(start, skip_validation=True)
+            variable.fixed = not free
+        for constraint in program.constraints:
+            constraint.deactivate()
+        by_row = problem.columns.tocsr()
+        for row in problem.rows:
+            constraint, span = program.constraints[row], slice(*by_row.indptr[row : row + 2])
+            body = constraint.body + weighted(by_row.indices[span], by_row.data[span])
+            low, high = constraint.lb, constraint.ub
+            constraint.set_value(body == low if low == high else (low, body, high))
+            constraint.activate()
+            if problem.duals is not None:
+                model.dual[constraint] = float(-program.sign * problem.duals[row])
+        priced = np.flatnonzero(problem.column_cost)
+        program.objective_component.expr += weighted(
+            priced, program.sign * problem.column_cost[priced]
+        )
+        if problem.duals is not None:
+            for k, cost in zip(
+                np.flatnonzero(problem.free), problem.bound_duals()[problem.free], strict=True
+            ):
+                suffix = model.ipopt_zL_in if cost >= 0 else model.ipopt_zU_in
+                suffix[variables[k]] = float(program.sign * cost)
+        yield variables, model.dual
+    finally:
+        for constraint, expression in zip(program.constraints, original, strict=True):
+            constraint.set_value(expression)
+            constraint.activate()
+        program.objective_component.expr = objective
+        for variable, fixed in zip(program.variables, program.fixed, strict=True):
+            variable.fixed = bool(fixed)
+        model.solutions.clear()
+        for name in ("generated", "dual", "ipopt_zL_in", "ipopt_zU_in"):
+            model.del_component(name)
+
+
+def read_back(
+    problem: Problem, variables: list[Any], duals: Any, outcome: Outcome, message: str, steps: int
+) -> Solution:
+    """The values in the posed model. Pyomo's dual is d(objective)/d(right-hand side)."""
+    values = np.array([v.value for v in variables], dtype=float)
+    by_row = np.array([duals.get(c, 0.0) for c in problem.program.constraints])
+    return Solution(values, -problem.program.sign * by_row, outcome, message, steps)
