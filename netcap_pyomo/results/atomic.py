@@ -1,20 +1,25 @@
-"""Writes a set of files into a folder so that a crash leaves the old set or the new, never a mix.
+"""Writes a set of files into a folder so that a failure leaves the old set or the new, never a mix.
 
-The files are first written in full to a hidden folder. One rename then commits them, and they are
-moved into place. Whoever next opens the folder finishes a move that was cut short.
+The files are first written in full to a hidden folder, with copies of those that they replace. One
+rename then commits them, and they are moved into place. If one cannot be moved, a second rename
+commits the copies instead. Whoever next opens the folder finishes a move that was cut short.
 """
 
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from netcap_pyomo.errors import InputError
 
 _COMMITTED = ".netcap-commit"
+_UNDO = ".netcap-undo"
 _OBSOLETE = ".obsolete.json"
+_UNCHANGED = "The folder is as it was."
+_UNFINISHED = "The folder is half written, and is put right when netcap next opens it."
 
 
 def write_files(
@@ -25,15 +30,17 @@ def write_files(
     try:
         folder.mkdir(parents=True, exist_ok=True)
         finish_writing(folder)
+        touched, old = {*files, *(name for name in obsolete if is_inside(folder, name))}, {}
+        for name in sorted(touched):
+            with _naming(folder / name, _UNCHANGED):
+                if (folder / name).is_file():
+                    old[name] = (folder / name).read_bytes()
         staging = Path(tempfile.mkdtemp(prefix=".netcap-staging-", dir=folder))
-        for name, content in {**files, _OBSOLETE: json.dumps(sorted(obsolete))}.items():
-            (staging / name).parent.mkdir(parents=True, exist_ok=True)
-            with (staging / name).open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
+        _stage(staging, files, obsolete)
+        _stage(staging / _UNDO, old, touched - old.keys())
         staging.rename(folder / _COMMITTED)
-        finish_writing(folder)
+        if failure := _finish(folder):
+            raise failure
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror or error}. Nothing that was there is lost. "
@@ -45,21 +52,72 @@ def write_files(
 
 
 def finish_writing(folder: Path) -> None:
-    committed = folder / _COMMITTED
-    if not committed.is_dir():
-        return
-    listing = committed / _OBSOLETE
-    for name in json.loads(listing.read_text("utf-8")) if listing.exists() else ():
-        if is_inside(folder, name):
-            (folder / name).unlink(missing_ok=True)
-    for source in sorted(committed.rglob("*")):
-        if source.is_file() and source != listing:
-            target = folder / source.relative_to(committed)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.replace(target)
-    shutil.rmtree(committed)
+    """Leave the folder whole: with the new set if it can be moved, and else with the old."""
+    _finish(folder)
+
+
+def check_unlocked(path: Path) -> None:
+    """Windows refuses to rename a file that a program holds open, even to its own name."""
+    with _naming(path, _UNCHANGED):
+        path.rename(path)
 
 
 def is_inside(folder: Path, name: str) -> bool:
     """Names come from files that someone else may have made."""
     return (folder / name).resolve().is_relative_to(folder.resolve())
+
+
+def _stage(staging: Path, files: Mapping[str, str | bytes], obsolete: Collection[str]) -> None:
+    for name, content in {**files, _OBSOLETE: json.dumps(sorted(obsolete))}.items():
+        (staging / name).parent.mkdir(parents=True, exist_ok=True)
+        with (staging / name).open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _finish(folder: Path) -> InputError | None:
+    """Returns why the old set was put back, if it was."""
+    committed, undo, failure = folder / _COMMITTED, folder / _UNDO, None
+    if committed.is_dir() and not undo.is_dir():
+        can_undo = (committed / _UNDO).is_dir()  # not so where release 0.1.0 was cut short
+        try:
+            _move(committed, folder, _UNCHANGED if can_undo else _UNFINISHED)
+        except InputError as error:
+            if not can_undo:
+                raise
+            (committed / _UNDO).rename(undo)
+            failure = error
+    if undo.is_dir():
+        _move(undo, folder, _UNFINISHED)
+    for done in (committed, undo):
+        if done.is_dir():
+            shutil.rmtree(done)
+    return failure
+
+
+def _move(staged: Path, folder: Path, state: str) -> None:
+    """A file that already has its content is left alone, so undoing never needs the locked one."""
+    listing = staged / _OBSOLETE
+    for name in json.loads(listing.read_text("utf-8")) if listing.exists() else ():
+        with _naming(folder / name, state):
+            if is_inside(folder, name) and (folder / name).is_file():
+                (folder / name).unlink()
+    for source in sorted(staged.rglob("*")):
+        if source.is_file() and source != listing and staged / _UNDO not in source.parents:
+            target = folder / source.relative_to(staged)
+            with _naming(target, state):
+                if not (target.is_file() and target.read_bytes() == source.read_bytes()):
+                    target.parent.mkdir(parents=True, exist_ok=True)
+                    source.replace(target)
+
+
+@contextmanager
+def _naming(path: Path, state: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot replace {path}: {error.strerror or error}. {state} If a program such as "
+            "Excel has the file open, close it and try again; or choose another folder."
+        ) from None

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.errors import InputError
-from netcap_pyomo.results.atomic import finish_writing, is_inside, write_files
+from netcap_pyomo.results.atomic import check_unlocked, finish_writing, is_inside, write_files
 from netcap_pyomo.results.result import FORMAT, Result, plain
 from netcap_pyomo.results.table_text import column_kinds, from_csv, to_csv
 
@@ -26,11 +26,13 @@ _USUAL_FILES = (
     "links.geojson",
     "convergence.png",
 )
+_EDITABLE = re.compile(r"^(runs/[^/]+/)*(case\.toml$|inputs/)")
+"""The files that reproduce a result, which users edit to solve again. The rest is derived."""
 _BY_ZONE = ("productions", "prices", "spaces")
 
 
 def check_target(folder: Path, inputs: Iterable[str], names: Iterable[str] = _USUAL_FILES) -> None:
-    """Refuse a folder in which writing would replace an input, or a file that no run wrote."""
+    """Refuse a folder in which writing would lose the user's work, or meet a locked file."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
@@ -40,17 +42,37 @@ def check_target(folder: Path, inputs: Iterable[str], names: Iterable[str] = _US
         raise InputError(
             f"Cannot write to {nearest}: {error.strerror}. Choose another folder."
         ) from None
-    ours, read = _own_files(folder), {Path(name).resolve() for name in inputs}
-    for name in sorted({*names, *ours, RECORD}):
-        if (folder / name).resolve() in read:
+    ours = _own_files(folder)
+    _check_files(folder, {*names, *ours, RECORD}, ours, inputs)
+
+
+def _check_files(
+    folder: Path, names: Iterable[str], ours: Mapping[str, str], inputs: Iterable[str] = ()
+) -> None:
+    read = {Path(name).resolve() for name in inputs}
+    for name in sorted(names):
+        path = folder / name
+        if path.resolve() in read:
             cause = "is an input of this run"
-        elif (folder / name).exists() and name not in ours:
+        elif not path.exists():
+            continue
+        elif name not in ours or not path.is_file():
             cause = "was not written by netcap"
         else:
-            continue
+            check_unlocked(path)
+            if not _EDITABLE.search(name) or _is_unchanged(path, ours[name]):
+                continue
+            cause = "has been edited since netcap wrote it"
         raise InputError(
-            f"{folder / name} {cause}, and the results would replace it. Choose another folder."
+            f"{path} {cause}, and the results would replace it. Choose another folder."
         )
+
+
+def _is_unchanged(path: Path, digest: str) -> bool:
+    try:
+        return _digest(path.read_bytes()) == digest
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Choose another folder.") from None
 
 
 def write_result(result: Result, folder: Path, extras: Mapping[str, str | bytes]) -> None:
@@ -61,7 +83,7 @@ def write_result(result: Result, folder: Path, extras: Mapping[str, str | bytes]
         key = run.record.get("key")
         if key and not (folder / run_folder(name, key) / RECORD).exists():
             write_result(run, folder / run_folder(name, key), {})
-    write_files(folder, files, obsolete=_own_files(folder) - set(files))
+    write_files(folder, files, obsolete=_own_files(folder).keys() - files.keys())
 
 
 def _files(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str | bytes]:
@@ -89,7 +111,7 @@ def _files(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str |
 
 def add_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
     """Add or replace files that are made from the result in the folder, such as its report."""
-    check_target(folder, (), files)
+    _check_files(folder, files, _own_files(folder))
     record = _read_record(folder)
     record["folder"]["files"].update({name: _digest(content) for name, content in files.items()})
     write_files(folder, {**files, RECORD: json.dumps(record, indent=2) + "\n"})
@@ -145,11 +167,13 @@ def _read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def _own_files(folder: Path) -> set[str]:
+def _own_files(folder: Path) -> dict[str, str]:
+    """The digest of each file of the result in the folder, by name."""
     try:
-        return {*_read_record(folder)["folder"]["files"], RECORD}
+        files = _read_record(folder)["folder"]["files"]
+        return {**{name: files[name] for name in files if is_inside(folder, name)}, RECORD: ""}
     except (OSError, ValueError, LookupError, TypeError):
-        return set()
+        return {}
 
 
 def _with_labels(summary: dict[str, Any], tables: Mapping[str, Any]) -> dict[str, Any]:

@@ -38,7 +38,9 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _cell(value: Any) -> Any:
-    return "" if value is None or value != value else guard(value)
+    if value is None or value != value:
+        return ""
+    return value if isinstance(value, int | float) else guard(str(value))
 
 
 def _kind(values: Any) -> str:

@@ -68,3 +68,8 @@ def test_risky_text_is_guarded(text):
 def test_other_values_are_left_alone():
     assert [guard(value) for value in (-1, -0.5, "a=b", None)] == [-1, -0.5, "a=b", None]
     assert unguard("'s-Hertogenbosch") == "'s-Hertogenbosch"
+
+
+@given(st.text("a1 ,;\"'=+-@\t\r\n", max_size=8))
+def test_any_text_comes_back_from_its_guard(text):
+    assert unguard(guard(text)) == text
