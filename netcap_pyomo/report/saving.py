@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from netcap_pyomo.report.gallery import charts
-from netcap_pyomo.report.geojson import feature_collection, has_coordinates
+from netcap_pyomo.report.geojson import has_coordinates, links_geojson
 from netcap_pyomo.report.page import render_page
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import add_files, write_result
@@ -21,7 +21,7 @@ def save_result(result: Result, folder: str | Path) -> None:
     extras: dict[str, str | bytes] = {}
     with _optional("links.geojson"):
         if has_coordinates(result):
-            links = json.dumps(feature_collection(result), allow_nan=False, separators=(",", ":"))
+            links = json.dumps(links_geojson(result), allow_nan=False, separators=(",", ":"))
             extras["links.geojson"] = links + "\n"
     with _optional(PAGE):
         extras[PAGE] = render_page(result)

@@ -1,8 +1,9 @@
 import json
+from dataclasses import replace
 
 import pytest
 
-from netcap_pyomo import InputError, links_geojson, load_result
+from netcap_pyomo import InputError, links_geojson, load_result, save_result
 
 
 def test_links_are_strict_json_lines_with_their_values(results, folders, hostile_names):
@@ -23,6 +24,33 @@ def test_links_are_strict_json_lines_with_their_values(results, folders, hostile
 def test_planar_coordinates_are_pointed_out(results, caplog):
     assert "longitude and latitude" in links_geojson(results["assign"])["note"]
     assert "longitude and latitude" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("crs", "name"),
+    [(None, None), ("urn:ogc:def:crs:EPSG::2263",) * 2, ("32632", "EPSG:32632")],
+)
+def test_saving_projected_coordinates_gives_a_notice_and_keeps_the_crs(
+    results, tmp_path, caplog, crs, name
+):
+    save_result(
+        replace(results["assign"], record={**results["assign"].record, "crs": crs}), tmp_path
+    )
+    saved = json.loads((tmp_path / "links.geojson").read_text())
+    assert saved.get("crs") == (name and {"type": "name", "properties": {"name": name}})
+    assert caplog.messages == [saved["note"]]
+    assert (name or "set the layer's") in saved["note"]
+    assert links_geojson(load_result(tmp_path)) == saved
+
+
+@pytest.mark.parametrize("crs", ["EPSG:4326", "4326", "urn:ogc:def:crs:OGC:1.3:CRS84"])
+def test_degrees_that_the_input_declares_need_no_notice(results, edited, crs):
+    """Near (0, 0) degrees look planar."""
+    equator = edited(results["hostile"], "nodes", x=[0, 1, 0, 1], y=[0, 0, 1, 1])
+    assert "note" in links_geojson(equator)
+    assert "note" not in links_geojson(replace(equator, record={"crs": crs}))
+    metres = edited(equator, "nodes", x=[0, 5e5, 0, 5e5])
+    assert "note" in links_geojson(replace(metres, record={"crs": crs}))
 
 
 def test_a_link_to_a_node_without_coordinates_has_no_geometry(results, edited):
