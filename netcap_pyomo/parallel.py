@@ -14,7 +14,7 @@ import loky
 import psutil
 
 from netcap_pyomo.control import Control, log
-from netcap_pyomo.errors import InputError, NetcapError, SolverError
+from netcap_pyomo.errors import InputError, NetcapError, SolverError, StoppedError
 
 _ONE_JOB = threading.RLock()
 """Pyomo and CasADi are not thread-safe, and a Dask worker may have several threads."""
@@ -32,9 +32,12 @@ class Workers:
         if count is not None and count < 1:
             raise InputError(f"The number of workers must be at least 1, not {count}.")
         self._count, self._timeout = count or loky.cpu_count(), timeout
+        self._scheduler = scheduler
         self._idle: list[Any] = []
         self._stack = ExitStack()
-        self._client = self._stack.enter_context(_connect(scheduler)) if scheduler else None
+        self._client = _connect(scheduler) if scheduler else None
+        if self._client:
+            self._stack.callback(_disconnect, self._client)
 
     def __enter__(self) -> "Workers":
         return self
@@ -45,7 +48,10 @@ class Workers:
     def run(
         self, work: Callable[[Any], Any], jobs: Sequence[Any], control: Control
     ) -> Iterator[tuple[int, Any]]:
-        """Each job's number with its result or NetcapError, as they end or until a stop."""
+        """Each job's number with its result or NetcapError, as they end.
+
+        Ctrl-C, the time limit and a lost scheduler raise StoppedError.
+        """
         if not self._client and not self._timeout and (self._count == 1 or len(jobs) == 1):
             for number, job in enumerate(jobs):
                 control.check()
@@ -56,15 +62,30 @@ class Workers:
         while waiting or running:
             control.check()
             while waiting and (self._client or len(running) < self._count):
-                number, job = waiting.pop()
+                number, job = waiting[-1]
                 slot = self._slot()
-                running[slot.submit(_guarded, work, job)] = number, slot, time.monotonic()
+                try:
+                    future = slot.submit(_guarded, work, job)
+                except Exception:  # Dask has no one class for a client without a scheduler
+                    if not self._is_cut_off():
+                        raise
+                    break
+                waiting.pop()
+                running[future] = number, slot, time.monotonic()
             wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+            lost = self._is_cut_off() or any(future.cancelled() for future in running)
             for future, (number, slot, started) in list(running.items()):
                 overdue = self._timeout and time.monotonic() - started > self._timeout
-                if future.done() or overdue:
+                ended = future.done() and not future.cancelled()
+                if (ended and not (lost and future.exception())) or overdue:
                     del running[future]
                     yield number, self._collect(future, slot)
+            if lost and (waiting or running):
+                control.notice(f"The Dask scheduler at {self._scheduler} was lost.")
+                raise StoppedError("scheduler lost")
+
+    def _is_cut_off(self) -> bool:
+        return self._client is not None and self._client.status != "running"
 
     def _slot(self) -> Any:
         """One process with an executor of its own, so that its death breaks nothing else."""
@@ -137,3 +158,13 @@ def _connect(scheduler: str) -> Any:
             "`dask scheduler` and `dask worker ADDRESS`, or leave --scheduler out."
         ) from None
     return client
+
+
+def _disconnect(client: Any) -> None:
+    """A client that is closed while it looks for a lost scheduler logs a traceback."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        client.close()
+    finally:
+        logger.disabled = was_disabled

@@ -47,7 +47,8 @@ def collected(
 ) -> Result:
     runs = {key: run for key, run in outcomes.items() if isinstance(run, Result)}
     finished = sum(run.status != "stopped" for run in runs.values())
-    status = "stopped" if control.interrupted else "done" if finished == len(rows) else "partial"
+    cut_short = control.interrupted or any(outcome is None for outcome in outcomes.values())
+    status = "stopped" if cut_short else "done" if finished == len(rows) else "partial"
     for notice in (notice for run in runs.values() for notice in run.notices):
         control.notice(notice)
     summary = {

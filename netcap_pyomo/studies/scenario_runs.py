@@ -87,13 +87,20 @@ def scenarios(
                 for number, outcome in pool.run(_run, [jobs[n] for n in waiting], control):
                     run_name = waiting[number]
                     if isinstance(outcome, Result):
-                        outcome = _keep(outcome, run_name, jobs[run_name], folder)
+                        outcome = _keep(outcome, run_name, jobs[run_name], folder, control)
                     else:
                         control.notice(f"'{run_name}' gave no answer. {outcome}")
                     outcomes[run_name] = outcome
                     control.report(f"{len(outcomes)} of {len(plans)} runs done")
-        except StoppedError:
-            pass
+        except StoppedError as stop:
+            control.notice(
+                f"The study stopped ({stop}) after {len(outcomes)} of {len(plans)} runs. "
+                + (
+                    f"To resume, run it again with --out {folder}: finished runs are reused."
+                    if folder
+                    else "With --out DIR each run is saved as it ends, and a study can resume."
+                )
+            )
 
         rows = [
             {**outcome_row(plan.name, outcomes.get(plan.name), _COLUMNS), **plan.labels}
@@ -140,13 +147,16 @@ def _run(job: _Job) -> Result:
         return run_solve(job.setup, control, job.starts)
 
 
-def _keep(run: Result, name: str, job: _Job, folder: Path | None) -> Result:
+def _keep(run: Result, name: str, job: _Job, folder: Path | None, control: Control) -> Result:
     """A run that was interrupted is not the answer to its inputs, so it gets no key."""
     if run.stop_reason == "interrupted":
         return run
     run = replace(run, record={**run.record, "key": job.key})
     if folder:
-        write_result(run, folder / run_folder(name, job.key), {})
+        try:
+            write_result(run, folder / run_folder(name, job.key), {})
+        except InputError as error:
+            control.notice(f"'{name}' is in the comparison, but was not saved on its own. {error}")
     return run
 
 

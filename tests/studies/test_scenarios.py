@@ -1,3 +1,4 @@
+import logging
 import shutil
 import subprocess
 import sys
@@ -71,50 +72,93 @@ def test_local_processes_give_the_same_results(study, serial):
     assert netcap.scenarios(study, workers=2).comparison[ANSWER].equals(serial[ANSWER])
 
 
-def test_dask_workers_give_the_same_results_without_the_clients_files(
-    study, serial, tmp_path, monkeypatch
-):
+@pytest.fixture
+def cluster(tmp_path):
+    """The address and the process of a Dask scheduler with two workers, in an empty folder."""
+    from distributed import Client
+
     elsewhere, address = tmp_path / "elsewhere", tmp_path / "scheduler.json"
     elsewhere.mkdir()
     dask = [sys.executable, "-m", "dask"]
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", str(address)]
-    commands = [[*dask, "scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0", *common]]
-    commands += [
-        [
-            *dask,
-            "worker",
-            "--nthreads",
-            "1",
-            "--no-nanny",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            *common,
-        ]
-    ] * 2
-    cluster = [subprocess.Popen(c, cwd=elsewhere, stderr=subprocess.DEVNULL) for c in commands]
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", str(address)]
+    commands = [[*dask, "scheduler", "--port", "0", *common]]
+    commands += [[*dask, "worker", "--nthreads", "1", "--no-nanny", *common]] * 2
+    processes = [subprocess.Popen(c, cwd=elsewhere, stderr=subprocess.DEVNULL) for c in commands]
     try:
-        from distributed import Client
-
         with Client(scheduler_file=str(address), timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
             scheduler = client.scheduler.address
-        monkeypatch.chdir(study.parent)
-
-        def take_the_files_away(_):
-            for name in ("links.csv", "slower.py"):
-                (study.parent / name).unlink(missing_ok=True)
-
-        result = netcap.scenarios("study.toml", scheduler=scheduler, progress=take_the_files_away)
-        assert result.comparison[ANSWER].equals(serial[ANSWER])
-        spread = [
-            netcap.solve("six-node", starts=4, **place).starts
-            for place in ({"scheduler": scheduler}, {"workers": 1})
-        ]
-        assert spread[0] == spread[1]
+        yield scheduler, processes[0]
     finally:
-        for process in cluster:
+        for process in processes:
             process.kill()
             process.wait()
+
+
+def test_dask_workers_give_the_same_results_without_the_clients_files(
+    study, serial, cluster, monkeypatch
+):
+    scheduler, _ = cluster
+    monkeypatch.chdir(study.parent)
+
+    def take_the_files_away(_):
+        for name in ("links.csv", "slower.py"):
+            (study.parent / name).unlink(missing_ok=True)
+
+    result = netcap.scenarios("study.toml", scheduler=scheduler, progress=take_the_files_away)
+    assert result.comparison[ANSWER].equals(serial[ANSWER])
+    spread = [
+        netcap.solve("six-node", starts=4, **place).starts
+        for place in ({"scheduler": scheduler}, {"workers": 1})
+    ]
+    assert spread[0] == spread[1]
+
+
+def test_a_lost_scheduler_leaves_the_rows_so_far_and_the_way_to_resume(
+    study, serial, cluster, tmp_path, caplog, monkeypatch
+):
+    (scheduler, process), out = cluster, tmp_path / "out"
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
+
+    def lose_it(line):
+        if line.startswith("1 of"):
+            process.kill()
+
+    result = netcap.scenarios(study, out=out, scheduler=scheduler, progress=lose_it)
+    assert result.status == "stopped"
+    assert "Traceback" not in caplog.text
+    assert set(result.comparison.status) == {"converged", "not run"}
+    assert f"{scheduler} was lost" in result.notices[0]
+    assert f"To resume, run it again with --out {out}" in result.notices[1]
+    netcap.save_result(result, out)
+    resumed = netcap.scenarios(study, out=out, workers=1)
+    assert resumed.reused == result.finished
+    assert resumed.comparison[ANSWER].equals(serial[ANSWER])
+
+
+def test_a_scheduler_lost_before_the_further_starts_leaves_the_first(cluster):
+    scheduler, process = cluster
+
+    def lose_it(line):
+        if line.startswith("iteration"):
+            process.kill()
+            process.wait()
+
+    result = netcap.solve("six-node", starts=4, scheduler=scheduler, progress=lose_it)
+    assert (result.status, result.stop_reason) == ("stopped", "scheduler lost")
+    assert result.capacity == pytest.approx(206.5516, abs=1e-4)
+
+
+def test_a_run_whose_saved_case_was_edited_is_solved_and_not_overwritten(study, tmp_path):
+    study.write_text(STUDY.partition("[[sweep]]")[0])
+    netcap.scenarios(study, out=tmp_path / "out", workers=1)
+    [case] = (tmp_path / "out").glob("runs/today*/case.toml")
+    case.write_text(mine := case.read_text() + "# mine\n")
+    again = netcap.scenarios(study, out=tmp_path / "out", workers=1)
+    netcap.save_result(again, tmp_path / "out")
+    assert (again.status, again.reused, case.read_text()) == ("done", 1, mine)
+    assert "has been edited" in again.notices[0]
 
 
 def test_a_killed_study_resumes_with_the_same_results(study, serial, tmp_path):
