@@ -9,7 +9,7 @@ import numpy as np
 
 from netcap_pyomo.case.data import ZONE_LIMITS, ZONE_VALUES, CaseData, Demand, Network, Zones
 from netcap_pyomo.case.lookup import unknown_id
-from netcap_pyomo.case.overrides import FILE_KEYS, Key, flatten, overlay
+from netcap_pyomo.case.overrides import FILE_KEYS, GMNS_KEYS, TABLE_KEYS, Key, flatten, overlay
 from netcap_pyomo.case.plausibility import doubts
 from netcap_pyomo.case.reach import reachable, unreachable_error
 from netcap_pyomo.case.settings import NO_DESTINATIONS, Settings, validate
@@ -20,20 +20,26 @@ from netcap_pyomo.tables.findings import MAX_FAULTS, Findings, listing
 AnyCase = TypeVar("AnyCase", bound=CaseData)
 IsSet = Callable[..., bool]
 """Whether the key with these parts is among those to apply."""
+_READING_NAMES = [(name,) for name in ("sheet", "matrix", "mapping", *GMNS_KEYS)]
 
 
 def with_overrides(case: AnyCase, overrides: Mapping[str, Any]) -> AnyCase:
     changes = changes_without_files(overrides, "Pass it to load_case as an override.")
+    if ("network", "through_zones") in changes:  # What was chosen for it no longer holds.
+        notices = tuple(text for text in case.given.notices if "network.through_zones" not in text)
+        case = replace(case, given=replace(case.given, notices=notices))
     settings = validate(overlay(case.settings, changes), "Overrides")
     return configure(case, settings, "Overrides", changes)
 
 
-def changes_without_files(overrides: Mapping[str, Any], remedy: str) -> dict[Key, Any]:
-    """Flat overrides, of which none may name an input file or say how to read one."""
+def changes_without_files(
+    overrides: Mapping[str, Any], remedy: str, allowed: Collection[Key] = ()
+) -> dict[Key, Any]:
+    """Flat overrides, of which only the `allowed` may name an input file or say how to read one."""
     changes = flatten(overrides, Path.cwd())
     for key in changes:
-        reading = key[0] in ("files", "start") or key[1:] in (("sheet",), ("matrix",), ("mapping",))
-        if reading or key in FILE_KEYS:
+        reading = key[0] in ("files", "start") or key[1:] in _READING_NAMES
+        if (reading or key in FILE_KEYS or key in TABLE_KEYS) and key not in allowed:
             raise InputError(
                 f"'{'.'.join(key)}' is about an input file, but none is read. {remedy}"
             )
@@ -71,6 +77,9 @@ def configure(
         case = replace(case, decisions=dict(settings.model.decisions))
     if is_set("model", "files"):
         case = replace(case, model_files=tuple(map(Path, settings.model.files)))
+    if is_set("network", "crs"):
+        crs = settings.network.crs or case.given.crs
+        case = replace(case, network=replace(case.network, crs=crs))
     if is_set("network", "through_zones"):
         case = replace(case, network=_through(case, settings.network.through_zones))
     if is_set("network", "through_zones") or is_set("demand", "destinations"):
@@ -107,10 +116,13 @@ def _zones(case: CaseData, settings: Settings, source: str, is_set: IsSet) -> Zo
 
 
 def _through(case: CaseData, through_zones: bool | None) -> Network:
-    through = np.array([node not in case.given.no_through for node in case.network.nodes])
+    given, nodes = case.given, case.network.nodes
+    barred = given.no_through
     if through_zones is not None:
-        through[case.zones.node] = through_zones
-    return replace(case.network, through=through)
+        zones = given.centroids | {nodes[node] for node in case.zones.node}
+        barred = barred - zones if through_zones else barred | zones
+    barred |= given.made_centroids
+    return replace(case.network, through=np.array([node not in barred for node in nodes]))
 
 
 def _pairs(case: CaseData, destinations: str) -> Demand:

@@ -161,12 +161,17 @@ class Given:
     parking: Mapping[str, Mapping[Label, float]] = field(default_factory=dict)
     """The parking table's filled cells, by column and zone."""
     no_through: frozenset[Label] = frozenset()
-    """The nodes that the network's own files close to through traffic."""
+    """The nodes that the network's own files close to through traffic, or show to be centroids."""
     intrazonal: Mapping[Label, float] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
     """The notices that no setting changes."""
     pair_columns: Mapping[str, Mapping[Pair, Any]] = field(default_factory=dict)
     """The demand table's other columns, for model files."""
+    centroids: frozenset[Label] = frozenset()
+    """The nodes that are marked as centroids, which `network.through_zones` counts as zones."""
+    made_centroids: frozenset[Label] = frozenset()
+    """The nodes that stand for a zone of several. Their links are free, so nothing opens them."""
+    crs: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -50,6 +50,12 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def crs_name(text: str) -> str:
+    """The name of a coordinate reference system. A bare number is an EPSG code."""
+    code = to_label(text)
+    return f"EPSG:{code}" if isinstance(code, int) else text.strip()
+
+
 def _by_zone(zones: Any) -> Any:
     if not isinstance(zones, Mapping):
         return zones
@@ -83,11 +89,17 @@ class NetworkSettings(TableFile):
     toll_weight: Amount = 0.0
     distance_weight: Amount = 0.0
     through_zones: bool | None = None
+    capacity_per: Literal["lane", "link"] | None = None
+    length_unit: Text | None = None
+    speed_unit: Text | None = None
+    time_column: Text | None = None
+    crs: Annotated[Text, AfterValidator(crs_name)] | None = None
 
 
 class DemandSettings(TableFile):
     matrix: Text | None = None
     mapping: Text | None = None
+    zones: Literal["declared", "nodes"] | None = None
     scale: Amount = 1.0
     dispersion: Positive | None = None
     value_of_time: Positive = 1.0

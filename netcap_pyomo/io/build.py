@@ -5,11 +5,12 @@ from typing import Any
 
 from netcap_pyomo.case import Case
 from netcap_pyomo.case.configure import changes_without_files
-from netcap_pyomo.case.overrides import overlay
+from netcap_pyomo.case.overrides import TABLE_KEYS, overlay
 from netcap_pyomo.case.settings import validate
 from netcap_pyomo.io.assembly.assemble import Parts, assemble
 from netcap_pyomo.io.assembly.columns import LINKS, NODES, PARKING
-from netcap_pyomo.io.assembly.links import note_unused_columns
+from netcap_pyomo.io.assembly.directions import note_unused_directions
+from netcap_pyomo.io.assembly.lanes import apply_lanes
 from netcap_pyomo.io.frames import demand_table, frame_table
 from netcap_pyomo.io.graph import link_table, node_table
 from netcap_pyomo.tables.findings import Findings
@@ -32,7 +33,7 @@ def build_case(
     findings, parts = Findings(), Parts()
     with findings.gathering():
         parts.links = frame_table(links, LINKS, findings)
-        note_unused_columns(parts.links)
+        note_unused_directions(parts.links)
     if nodes is not None:
         with findings.gathering():
             parts.nodes.add(frame_table(nodes, NODES, findings))
@@ -68,8 +69,12 @@ def _finish(
     settings: Mapping[str, Any] | None,
     findings: Findings,
 ) -> Case:
-    changes = changes_without_files(settings or {}, "Pass the table itself, or use load_case.")
+    remedy = "Pass the table itself, or use load_case."
+    changes = changes_without_files(settings or {}, remedy, allowed=TABLE_KEYS)
     checked = validate(overlay({"name": name}, changes), "Settings")
+    if parts.links is not None:
+        with findings.gathering():
+            apply_lanes(parts.links, checked.network.capacity_per)
     with findings.gathering():
         parts.demand = demand_table(demand, findings)
     if parking is not None:

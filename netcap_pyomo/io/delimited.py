@@ -6,6 +6,7 @@ import re
 from itertools import islice
 
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.reading import WHAT_IS_READ
 from netcap_pyomo.io.spreadsheet import unguard
 from netcap_pyomo.tables.header import HEADER_ROWS, Grid
 from netcap_pyomo.tables.schema import Schema
@@ -13,10 +14,20 @@ from netcap_pyomo.tables.schema import Schema
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARED = re.compile(r'"?sep=(.)"?[ \t,;]*\n', re.IGNORECASE)
 _COMMENT = re.compile(r"```|#(?![\w/]+[!?]$|N/A$)")
+_NOT_TABLES = {
+    "a web page, and HTML is not read": re.compile(r"(?i)\s*<(!doctype )?html"),
+    "XML, and XML is not read, whether from MATSim, SUMO, OpenStreetMap or as GraphML": re.compile(
+        r"\s*<(\?xml|!|[\w:.-]+(\s+[\w:.-]+\s*=|\s*>\s*<))"
+    ),
+    "JSON, and only node coordinates are read from GeoJSON": re.compile(r'\s*(\[\s*)?\{\s*"'),
+}
 
 
 def split_text(text: str, source: str, schema: Schema) -> Grid:
     """The rows of a text, without empty ones and comments."""
+    for kind, start in _NOT_TABLES.items():
+        if start.match(text):
+            raise InputError(f"{source} is {kind}. {WHAT_IS_READ}")
     if declared := _DECLARED.match(text):
         text = "\n" + text[declared.end() :]
     separator = declared[1] if declared and declared[1] in _SEPARATORS else None

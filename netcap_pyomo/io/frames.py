@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from netcap_pyomo.errors import InputError
-from netcap_pyomo.io.assembly.columns import DEMAND, PRODUCTIONS
+from netcap_pyomo.io.assembly.columns import DEMAND, LINKS, PRODUCTIONS
+from netcap_pyomo.io.assembly.directions import to_link_table
 from netcap_pyomo.io.assembly.matrix import to_demand_table
 from netcap_pyomo.tables.cells import is_empty
 from netcap_pyomo.tables.findings import Findings, quoted
@@ -18,6 +19,8 @@ def frame_table(frame: Any, schema: Schema, findings: Findings) -> Table:
     source = f"The {schema.kind} table"
     frame = _data_frame(frame, source)
     grid = _grid(frame, source)
+    if schema is LINKS:
+        return to_link_table(grid, findings)
     found = schema.match(grid.rows[0])
     key = schema.required[0]
     only_values = key in ("zone", "node") and key not in found and len(found) == len(frame.columns)

@@ -2,15 +2,20 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
+from netcap_pyomo.case.settings import crs_name
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.assembly.columns import NODES
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.tables.table import Table
 
 
-def read_points(path: Path, reading: Reading) -> Table:
-    """A point's node is its property `node`, `node_id` or `id`, or else the feature's own id."""
+def read_points(path: Path, reading: Reading) -> tuple[Table, str | None]:
+    """The points, and their coordinate reference system if the file names one.
+
+    A point's node is its property `node`, `node_id` or `id`, or else the feature's own id.
+    """
     try:
         content = json.loads(reading.text(path))
     except (ValueError, RecursionError) as error:
@@ -36,4 +41,11 @@ def read_points(path: Path, reading: Reading) -> Table:
             "Give one Point feature for each node, with the node in its property 'id'."
         )
     columns = {"node": nodes, "x": xs, "y": ys}
-    return Table(str(path), dict(columns), numbers, reading.findings, row_word="feature")
+    table = Table(str(path), dict(columns), numbers, reading.findings, row_word="feature")
+    return table, _crs(content.get("crs"))
+
+
+def _crs(member: Any) -> str | None:
+    if isinstance(member, dict) and isinstance(properties := member.get("properties"), dict):
+        member = properties.get("name") or properties.get("code")
+    return crs_name(str(member)) or None if isinstance(member, str | int) else None

@@ -1,6 +1,5 @@
-"""GMNS folders, by the specification and in the dialect of Path4GMNS and DTALite."""
+"""GMNS folders, by the specification and as osm2gmns, Path4GMNS and AequilibraE write them."""
 
-import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -8,60 +7,66 @@ from pathlib import Path
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.errors import InputError
-from netcap_pyomo.io.assembly.columns import GMNS_LINKS, LINKS, NODES
-from netcap_pyomo.io.assembly.links import both_ways
-from netcap_pyomo.io.assembly.nodes import NodeFacts, centroid_rows
-from netcap_pyomo.io.gmns_units import minutes_per_unit
-from netcap_pyomo.io.reading import Reading, first_bytes
+from netcap_pyomo.case.settings import NetworkSettings, crs_name
+from netcap_pyomo.errors import InputError, did_you_mean
+from netcap_pyomo.io.assembly.columns import GMNS_LINKS, GMNS_NODES, LINKS
+from netcap_pyomo.io.assembly.directions import both_ways, way_back
+from netcap_pyomo.io.assembly.lanes import KEY, choose_unit, times_lanes
+from netcap_pyomo.io.assembly.nodes import NodeFacts
+from netcap_pyomo.io.assembly.uses import barred_to_cars
+from netcap_pyomo.io.gmns_folder import activity_nodes, member, rows_of, use_groups
+from netcap_pyomo.io.gmns_units import Unit, apparent_unit, minutes_per_unit
+from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.tables import read_table
 from netcap_pyomo.tables.cells import is_empty, to_label
-from netcap_pyomo.tables.findings import counted, quoted
+from netcap_pyomo.tables.findings import counted, listing, quoted
 from netcap_pyomo.tables.schema import column_key
 from netcap_pyomo.tables.table import Cells, Table
 
-_NOT_CARS = {"walk", "w", "pedestrian", "ped", "foot", "bike", "b", "bicycle", "none"}
-_NOT_CARS |= {"bus", "transit", "rail", "railway", "tram", "truck", "aeroway"}
 _RENAMED = {"link_id": "id", "from_node_id": "from", "to_node_id": "to"}
 _OPTIONAL = {"VDF_alpha1": "b", "VDF_beta1": "power", "toll": "toll"}
 _DROPPED = {"geometry", *map(column_key, LINKS.columns)}
 _USUAL_MINUTES = (0.005, 30.0)
+_A_TIME = re.compile(
+    r"(auto|car|drive|link|run|free|freeflow|ff|congested)?"
+    r"((travel)?(time?|tt)(min|mins|minutes|s|sec|seconds|h|hours|\d)?|minutes)"
+)
 
 
-def gmns_folder(path: Path) -> Path | None:
-    """The folder that `path` is, or whose GMNS link.csv it is."""
-    if os.path.isdir(path):  # noqa: PTH112
-        return path
-    is_gmns = path.name.lower() == "link.csv" and b"from_node_id" in first_bytes(path).lower()
-    return path.parent if is_gmns and _member(path.parent, "node.csv") else None
-
-
-def read_gmns(folder: Path, reading: Reading) -> tuple[Table, NodeFacts]:
+def read_gmns(folder: Path, settings: NetworkSettings, reading: Reading) -> tuple[Table, NodeFacts]:
     """The links as a plain link table, with times in minutes, and what is known of the nodes."""
-    link_file, node_file = _member(folder, "link.csv"), _member(folder, "node.csv")
+    link_file, node_file = member(folder, "link.csv"), member(folder, "node.csv")
     if link_file is None or node_file is None:
         raise InputError(
             f"{folder} has no {'node' if link_file else 'link'}.csv. "
             "A GMNS folder needs link.csv and node.csv; for a plain link table, name the file."
         )
-    nodes, facts = read_table(node_file, NODES, reading), NodeFacts()
-    facts.add(nodes)
-    if not facts.zones:
-        reading.findings.notice(f"{node_file} has no zone_id, so zones are read as node ids.")
-    if centroid_rows(nodes).any():
-        reading.findings.notice(
-            f"{node_file}: traffic may pass through centroids unless network.through_zones = false."
-        )
+    config = next(iter(rows_of(folder, "config.csv", reading)), {})
+    nodes = read_table(node_file, GMNS_NODES, reading)
+    facts = _node_facts(folder, nodes, crs_name(config.get("crs", "")) or None, reading)
     links = read_table(link_file, GMNS_LINKS, reading)
     for column in GMNS_LINKS.required:
         _check_ends(links, column, nodes)
-    capacity = _capacity(links)
+    barred = np.zeros(len(links), dtype=bool)
+    if (uses := links.columns.get("allowed_uses")) is not None:
+        where = f"{link_file}: allowed_uses"
+        barred = barred_to_cars(uses, use_groups(folder, reading), where, reading.findings)
+    capacity = _capacity(links, barred, settings.capacity_per)
     length = links.numbers("length", required=False)
-    time = _time(links, length, capacity > 0, _member(folder, "config.csv"), reading)
+    length_unit, speed_unit = (
+        Unit(text, f"network.{key}")
+        if (text := getattr(settings, key))
+        else Unit(config.get(column, ""), f"{folder / 'config.csv'}: {column}")
+        for key, column in (("length_unit", "long_length"), ("speed_unit", "speed"))
+    )
+    _choose_time_column(links, settings.time_column, capacity > 0)
+    time = _time(links, length, capacity > 0, (length_unit, speed_unit), facts)
+    two_way = _two_way(links)
     columns: dict[str, Cells] = {
         new: links.columns[old] for old, new in _RENAMED.items() if old in links.columns
     }
     columns |= {"capacity": np.nan_to_num(capacity, posinf=np.inf), "free_flow_time": time}
+    _empty_toll_flags(links)
     optional = {new: links.numbers(old, required=False) for old, new in _OPTIONAL.items()}
     for name, values in {**optional, "length": length}.items():
         if not np.isnan(values).all():
@@ -75,11 +80,21 @@ def read_gmns(folder: Path, reading: Reading) -> tuple[Table, NodeFacts]:
         if column_key(name) not in _DROPPED
     }
     plain = replace(links, columns=columns, extras=extras, ids=tuple(_RENAMED.values()))
-    return both_ways(plain, _two_way(links)), facts
+    return both_ways(plain, two_way), facts
 
 
-def _member(folder: Path, name: str) -> Path | None:
-    return next((path for path in sorted(folder.glob("*")) if path.name.lower() == name), None)
+def _node_facts(folder: Path, nodes: Table, crs: str | None, reading: Reading) -> NodeFacts:
+    facts = NodeFacts(through_is_unsaid=True)
+    facts.add(nodes, crs)
+    if not facts.zones and (zones := activity_nodes(folder, reading)):
+        facts.zones, facts.source = zones, str(member(folder, "zone.csv"))
+    if not facts.zones:
+        unread = " The shapes in zone.csv are not read: give each zone's nodes its zone_id."
+        reading.findings.notice(
+            f"{nodes.source} has no zone_id, so zones are read as node ids."
+            + (unread if member(folder, "zone.csv") else "")
+        )
+    return facts
 
 
 def _check_ends(links: Table, column: str, nodes: Table) -> None:
@@ -94,60 +109,73 @@ def _check_ends(links: Table, column: str, nodes: Table) -> None:
     )
 
 
-def _blank(links: Table, column: str) -> Bools:
-    cells = links.columns.get(column, [None] * len(links))
-    return np.array([is_empty(cell) for cell in cells], dtype=bool)
-
-
-def _capacity(links: Table) -> Floats:
-    """VDF_cap1 where it is given, or else the capacity of a lane times the lanes."""
+def _capacity(links: Table, barred: Bools, per: str | None) -> Floats:
+    """VDF_cap1 where it is given, or else the capacity, which may be per lane."""
     if not links.columns.keys() & {"capacity", "VDF_cap1"}:
         raise InputError(
             f"{links.source} has no column 'capacity' (per lane) or 'VDF_cap1' (per link). "
             "Add one: capacities are never assumed."
         )
     total = links.numbers("VDF_cap1", required=False, infinite=True)
-    per_lane = links.numbers("capacity", required=False, infinite=True)
+    capacity = links.numbers("capacity", required=False, infinite=True)
     lanes = links.numbers("lanes", required=False)
-    barred = _no_cars(links)
-    by_lane = _blank(links, "VDF_cap1") & ~barred
-    if "lanes" not in links.columns:
-        lanes = np.ones(len(links))
-        if by_lane.any():
-            links.findings.notice(f"{links.source} has no column 'lanes': one lane is assumed.")
-    closed = barred | (by_lane & ((lanes == 0) | (per_lane == 0)))
-    no_capacity = _blank(links, "capacity")
+    used = links.blank("VDF_cap1") & ~barred
+    if used.any():
+        per = per or choose_unit(links, capacity, lanes, total, used)
+    if per == "lane" and "lanes" not in links.columns and used.any():
+        links.findings.notice(f"{links.source} has no column 'lanes': one lane is assumed.")
+    needed = used & (lanes != 0) & (capacity != 0)
+    osm = " osm2gmns fills them in with default_capacity=True." * ("osm_way_id" in links.extras)
     links.reject(
-        by_lane & ~closed & (no_capacity | (_blank(links, "lanes") & ("lanes" in links.columns))),
-        lambda row: (
-            f"{'capacity' if no_capacity[row] else 'lanes'} is missing. Give capacity "
-            "(per lane) and lanes, or VDF_cap1 (per link): capacities are never assumed."
-        ),
+        needed & links.blank("capacity"),
+        lambda _: f"capacity is missing. Give it, or VDF_cap1: capacities are never assumed.{osm}",
     )
-    with np.errstate(all="ignore"):
-        return np.where(closed, 0.0, np.where(by_lane, per_lane * lanes, total))
-
-
-def _no_cars(links: Table) -> Bools:
-    cells = links.columns.get("allowed_uses", [""] * len(links))
-    uses = [set(re.findall(r"\w+", str(cell).lower())) for cell in cells]
-    barred = np.array([bool(use) and use <= _NOT_CARS for use in uses], dtype=bool)
-    if barred.any():
-        links.findings.notice(
-            f"{links.source}: allowed_uses closes {counted(int(barred.sum()), 'link')} to cars."
+    if per == "lane" and "lanes" in links.columns:
+        links.reject(
+            needed & links.blank("lanes") & ~links.blank("capacity"),
+            lambda _: f'lanes is missing. Give it, or set {KEY} = "link" if capacity is a total.',
         )
-    return barred
+        capacity = times_lanes(capacity, lanes)
+    return np.where(barred | (used & ~needed), 0.0, np.where(used, capacity, total))
+
+
+def _choose_time_column(links: Table, wanted: str | None, is_open: Bools) -> None:
+    """Let the `wanted` column stand for VDF_fftt1. Without one, name any that could."""
+    derived = links.blank("VDF_fftt1") & is_open
+    if wanted is None:
+        times = [
+            name
+            for name, cells in links.extras.items()
+            if _A_TIME.fullmatch(column_key(name))
+            and not all(is_empty(cells[row]) for row in np.flatnonzero(derived).tolist())
+        ]
+        if len(times) == 1 and links.blank("free_speed")[is_open].all() and derived[is_open].all():
+            links.findings.choices["network.time_column"] = wanted = times[0]
+        elif times:
+            links.findings.notice(
+                f"{links.source}: the column {listing([quoted(name) for name in times])} is not "
+                f"used, and the free-flow time of {counted(int(derived.sum()), 'link')} is length "
+                f'over free_speed. To take minutes from it, set network.time_column = "{times[0]}".'
+            )
+    if wanted is None or column_key(wanted) == column_key(links.headers.get("VDF_fftt1")):
+        return
+    if (cells := links.extra(wanted)) is None:
+        raise InputError(
+            f"network.time_column: {links.source} has no column {quoted(wanted)}."
+            f"{did_you_mean(wanted, links.extras)} Correct the key, or remove it."
+        )
+    links.columns["VDF_fftt1"], links.headers["VDF_fftt1"] = cells, wanted
 
 
 def _time(
-    links: Table, length: Floats, is_open: Bools, config: Path | None, reading: Reading
+    links: Table, length: Floats, is_open: Bools, units: tuple[Unit, Unit], facts: NodeFacts
 ) -> Floats:
     """VDF_fftt1 where it is given, or else the length over the free speed, in minutes."""
     time = links.numbers("VDF_fftt1", required=False, infinite=True)
     speed = links.numbers("free_speed", required=False)
-    derived = _blank(links, "VDF_fftt1") & is_open
+    derived = links.blank("VDF_fftt1") & is_open
     links.reject(
-        derived & (_blank(links, "length") | _blank(links, "free_speed") | (speed == 0)),
+        derived & (links.blank("length") | links.blank("free_speed") | (speed == 0)),
         lambda _: (
             "the free-flow time is missing. "
             "Give length and a free_speed above 0, or VDF_fftt1 in minutes."
@@ -155,23 +183,40 @@ def _time(
     )
     if derived.any():
         with np.errstate(all="ignore"):
-            time[derived] = (length * minutes_per_unit(config, links.source, reading) / speed)[
-                derived
-            ]
+            seen = apparent_unit(links, length, facts)
+            time[derived] = (length * minutes_per_unit(*units, links, seen) / speed)[derived]
         usual = time[derived & (time > 0)]
         if len(usual) and not _USUAL_MINUTES[0] < np.median(usual) < _USUAL_MINUTES[1]:
+            hint = f" The lengths look like {seen[0]}, {seen[1]}." if seen else ""
             links.findings.notice(
-                f"{links.source}: a typical link takes {np.median(usual):,.3g} minutes. "
-                "Check long_length and speed in config.csv against the units of the links."
+                f"{links.source}: a typical link takes {np.median(usual):,.3g} minutes.{hint} "
+                "Check the units, and set network.length_unit and network.speed_unit, which "
+                "outrank long_length and speed in config.csv."
             )
     if (is_open & ~derived).any():
-        links.findings.notice(f"{links.source}: free-flow times (VDF_fftt1) are taken as minutes.")
+        links.findings.notice(
+            f"{links.source}: free-flow times ({links.headers['VDF_fftt1']}) are taken as minutes. "
+            "network.time_column names another column."
+        )
     return np.nan_to_num(time, posinf=np.inf)
 
 
+def _empty_toll_flags(links: Table) -> None:
+    """osm2gmns copies OpenStreetMap's yes or no into `toll`, where GMNS has an amount."""
+    words = [str(cell).strip().lower() for cell in links.columns.get("toll", [])]
+    if "yes" in words:
+        links.findings.notice(
+            f"{links.source}: toll is 'yes' for {counted(words.count('yes'), 'link')}, which is "
+            "no amount. They are read as free; write the amount to charge it."
+        )
+    if {"yes", "no"}.intersection(words):
+        cells = zip(links.columns["toll"], words, strict=True)
+        links.columns["toll"] = ["0" if word in ("yes", "no", "") else c for c, word in cells]
+
+
 def _two_way(links: Table) -> Bools:
-    unsaid = _blank(links, "directed")
-    flags = next((c for name, c in links.extras.items() if column_key(name) == "dirflag"), [])
+    unsaid = links.blank("directed")
+    flags = links.extra("dir_flag") or []
     doubtful = sum(to_label(flag) in (0, -1) and unsaid[row] for row, flag in enumerate(flags))
     if doubtful or ("directed" in links.columns and unsaid.any()):
         links.findings.notice(
@@ -179,4 +224,27 @@ def _two_way(links: Table) -> Bools:
             "Each runs one way, from from_node_id to to_node_id, whatever its dir_flag. "
             "Set directed to false for a two-way link."
         )
-    return ~links.flags("directed", default=True)
+    return ~links.flags("directed", default=True) & ~_name_ways_back(links)
+
+
+def _name_ways_back(links: Table) -> Bools:
+    """AequilibraE lists a link's way back under the same id. Renames those, and marks both rows."""
+    paired = np.zeros(len(links), dtype=bool)
+    ids = list(links.columns.get("link_id", []))
+    if len(set(ids)) == len(ids):
+        return paired
+    first: dict[tuple[object, ...], int] = {}
+    ends = zip(ids, links.columns["from_node_id"], links.columns["to_node_id"], strict=True)
+    for row, (link, tail, head) in enumerate(ends):
+        if (there := first.pop((link, head, tail), None)) is None:
+            first[link, tail, head] = row
+        else:
+            paired[[there, row]], ids[row] = True, way_back(link)
+    links.columns["link_id"] = ids
+    if paired.any():
+        links.findings.notice(
+            f"{links.source}: the way back has a row of its own, under the same id, for "
+            f"{counted(int(paired.sum()) // 2, 'link')}. Each row is read as one direction, and "
+            "the second gets the id ID-back."
+        )
+    return paired

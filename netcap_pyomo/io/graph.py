@@ -6,7 +6,7 @@ import numpy as np
 
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.assembly.columns import LINKS, NODES
-from netcap_pyomo.io.assembly.links import both_ways
+from netcap_pyomo.io.assembly.directions import both_ways
 from netcap_pyomo.tables.cells import to_label
 from netcap_pyomo.tables.findings import Findings
 from netcap_pyomo.tables.header import Grid, to_table

@@ -7,22 +7,25 @@ from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.case import Case
-from netcap_pyomo.case.overrides import flatten, overlay
+from netcap_pyomo.case.overrides import GMNS_KEYS, flatten, overlay
 from netcap_pyomo.case.settings import DemandSettings, NetworkSettings, Settings, validate
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.examples import EXAMPLES, example_path
 from netcap_pyomo.io import tntp
 from netcap_pyomo.io.assembly.assemble import Parts, assemble
-from netcap_pyomo.io.assembly.columns import DEMAND, LINKS, NODES, PARKING, PRODUCTIONS
-from netcap_pyomo.io.assembly.links import note_unused_columns
+from netcap_pyomo.io.assembly.columns import DEMAND, GMNS_NODES, LINKS, NODES, PARKING, PRODUCTIONS
+from netcap_pyomo.io.assembly.directions import note_unused_directions
+from netcap_pyomo.io.assembly.lanes import apply_lanes
 from netcap_pyomo.io.assembly.nodes import NodeFacts
 from netcap_pyomo.io.assembly.zones import to_productions
 from netcap_pyomo.io.geojson import read_points
-from netcap_pyomo.io.gmns import gmns_folder, read_gmns
+from netcap_pyomo.io.gmns import read_gmns
+from netcap_pyomo.io.gmns_folder import gmns_folder
 from netcap_pyomo.io.omx import read_omx
 from netcap_pyomo.io.public_data import locate
 from netcap_pyomo.io.reading import Reading, first_bytes
 from netcap_pyomo.io.tables import read_table
+from netcap_pyomo.io.tntp_trips import read_trips
 from netcap_pyomo.io.today import read_today
 from netcap_pyomo.io.toml import parse_toml
 from netcap_pyomo.tables.table import Table
@@ -52,7 +55,7 @@ def load_case(source: str | Path, overrides: Mapping[str, Any] | None = None) ->
         parts.links, parts.nodes = _read_network(settings.network, reading)
     if settings.network.nodes:
         with findings.gathering():
-            parts.nodes.add(_read_nodes(locate(settings.network.nodes), reading))
+            parts.nodes.add(*_read_nodes(locate(settings.network.nodes), reading))
     with findings.gathering():
         parts.demand = _read_demand(settings.demand, parts, reading)
     if name := settings.parking.path:
@@ -70,7 +73,11 @@ def load_case(source: str | Path, overrides: Mapping[str, Any] | None = None) ->
         findings.notice(f"'{source}' is read from {path}, not from the bundled example.")
     case = assemble(parts, settings, str(path), findings)
     if start is not None:
+        known = len(findings.notices)
         case = replace(case, start=to_productions(start, case))
+        later = findings.notices[known:]
+        given = replace(case.given, notices=(*case.given.notices, *later))
+        case = replace(case, given=given, notices=(*case.notices, *later))
     return replace(case, inputs=reading.hashes, today=today)
 
 
@@ -121,18 +128,26 @@ def _is_tntp(path: Path) -> bool:
 def _read_network(settings: NetworkSettings, reading: Reading) -> tuple[Table, NodeFacts]:
     path = locate(str(settings.path))
     if folder := gmns_folder(path):
-        return read_gmns(folder, reading)
+        return read_gmns(folder, settings, reading)
+    for key in GMNS_KEYS:
+        if getattr(settings, key):
+            raise InputError(f"network.{key} needs a GMNS folder, which {path} is not. Remove it.")
     if _is_tntp(path):
-        return tntp.read_network(path, reading)
-    links = read_table(path, LINKS, reading, settings.sheet)
-    note_unused_columns(links)
-    return links, NodeFacts()
+        links, facts = tntp.read_network(path, reading)
+    else:
+        links, facts = read_table(path, LINKS, reading, settings.sheet), NodeFacts()
+        note_unused_directions(links)
+    apply_lanes(links, settings.capacity_per)
+    return links, facts
 
 
-def _read_nodes(path: Path, reading: Reading) -> Table:
+def _read_nodes(path: Path, reading: Reading) -> tuple[Table, str | None]:
+    """The node table, and its coordinate reference system if the file names one."""
     if path.suffix.lower() in (".geojson", ".json"):
         return read_points(path, reading)
-    return tntp.read_nodes(path, reading) if _is_tntp(path) else read_table(path, NODES, reading)
+    if _is_tntp(path):
+        return tntp.read_nodes(path, reading), None
+    return read_table(path, GMNS_NODES if path.name.lower() == "node.csv" else NODES, reading), None
 
 
 def _read_demand(settings: DemandSettings, parts: Parts, reading: Reading) -> Table:
@@ -143,4 +158,4 @@ def _read_demand(settings: DemandSettings, parts: Parts, reading: Reading) -> Ta
         raise InputError(f"demand.matrix and demand.mapping need an OMX file, which {path} is not.")
     if not _is_tntp(path):
         return read_table(path, DEMAND, reading, settings.sheet)
-    return tntp.read_trips(path, reading, parts.links, parts.nodes)
+    return read_trips(path, reading, parts.links, parts.nodes)

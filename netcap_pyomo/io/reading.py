@@ -11,6 +11,10 @@ from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.tables.findings import Findings
 
+WHAT_IS_READ = (
+    "What is read: tables (CSV or .xlsx), TNTP files, GMNS folders and OMX matrices. "
+    "Export the data as one of these."
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,6 +22,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"%PDF", b"PAR1")
+_DATABASES = {
+    b"SQLite format 3": "an SQLite database, such as a GeoPackage or an AequilibraE project",
+    b"\0\0\x27\x0a": "a shapefile",
+}
 _STRAY = re.compile("[\udc80-\udcff]+")
 _WESTERN = re.compile("[À-ÿŒœŠšŽž€£§°µ²³·–—‘’“”…«»\u00a0]{1,2}")
 
@@ -49,6 +57,9 @@ class Reading:
     def text(self, path: Path) -> str:
         """A file's text with plain line ends. A byte that cannot be decoded becomes U+FFFD."""
         data = self.data(path)
+        for start, kind in _DATABASES.items():
+            if data.startswith(start):
+                raise InputError(f"{path} is {kind}, which is not read. {WHAT_IS_READ}")
         text = "\0" if data.startswith(_ARCHIVES) else self._decode(data, path).rstrip("\x1a")
         if "\0" in text:
             line = text.count("\n", 0, text.index("\0")) + 1

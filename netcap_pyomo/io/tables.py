@@ -1,12 +1,15 @@
 """The one reader of tables, for delimited text and for workbooks."""
 
+import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import InputError
-from netcap_pyomo.io.assembly.columns import DEMAND, PRODUCTIONS
+from netcap_pyomo.io.assembly.columns import DEMAND, LINKS, PRODUCTIONS
+from netcap_pyomo.io.assembly.directions import to_link_table
 from netcap_pyomo.io.assembly.matrix import to_demand_table
 from netcap_pyomo.io.assembly.zones import to_productions
 from netcap_pyomo.io.delimited import split_text
@@ -18,6 +21,7 @@ from netcap_pyomo.tables.schema import Schema
 from netcap_pyomo.tables.table import Table
 
 WORKBOOKS = (".xlsx", ".xlsm")
+_log = logging.getLogger("netcap_pyomo")
 
 
 def read_table(path: Path, schema: Schema, reading: Reading, sheet: str | None = None) -> Table:
@@ -30,16 +34,25 @@ def read_table(path: Path, schema: Schema, reading: Reading, sheet: str | None =
     grid.decimal = reading.decimal
     if schema is DEMAND:
         return to_demand_table(grid, reading.findings)
+    if schema is LINKS:
+        return to_link_table(grid, reading.findings)
     return to_table(grid, schema, reading.findings)
 
 
-def read_productions(source: Any, case: Case) -> Floats:
+def read_productions(
+    source: Any, case: Case, notice: Callable[[str], None] = _log.warning
+) -> Floats:
     """Productions by zone position, from a file, a dict or series by zone, or a data frame.
 
-    A zone that is left out produces nothing.
+    A zone that is left out produces nothing. `notice` is told of anything that was assumed.
     """
     files = case.settings.get("files", {})
     reading = Reading(encoding=files.get("encoding"), decimal=files.get("decimal"))
     if isinstance(source, str | Path):
-        return to_productions(read_table(Path(source), PRODUCTIONS, reading), case)
-    return to_productions(productions_table(source, reading.findings), case)
+        table = read_table(Path(source), PRODUCTIONS, reading)
+    else:
+        table = productions_table(source, reading.findings)
+    productions = to_productions(table, case)
+    for text in reading.findings.notices:
+        notice(text)
+    return productions

@@ -1,19 +1,16 @@
-"""The TNTP formats of the TransportationNetworks collection: links, trips and nodes."""
+"""The TNTP formats of the TransportationNetworks collection: their layout, links and nodes."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from netcap_pyomo.case import Label
 from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io.assembly.columns import LINKS, NODES
 from netcap_pyomo.io.assembly.nodes import NodeFacts
 from netcap_pyomo.io.reading import Reading
-from netcap_pyomo.tables.cells import to_label, to_number
+from netcap_pyomo.tables.cells import to_label
 from netcap_pyomo.tables.findings import quoted
 from netcap_pyomo.tables.header import Grid, to_table
 from netcap_pyomo.tables.table import Table
@@ -23,13 +20,12 @@ _COLUMNS = (
     *("speed", "toll", "link_type"),
 )
 _TAG = re.compile(r"<([^>]*)>([^~]*)")
-_ORIGIN = re.compile(r"origin\s*+([^\s:;]++)[\s;]*+(.*)", re.IGNORECASE)
-_ENTRIES = re.compile(r"(?:[^\s:;]++\s*+:\s*+[^\s:;]++[\s;]*+)++")
-_SWAPPED = "Are network.path and demand.path swapped?"
+ORIGIN = re.compile(r"origin\s*+([^\s:;]++)[\s;]*+(.*)", re.IGNORECASE)
+SWAPPED = "Are network.path and demand.path swapped?"
 
 
 @dataclass
-class _File:
+class TntpFile:
     """A TNTP file, as its metadata and the lines that hold data."""
 
     source: str
@@ -52,18 +48,17 @@ class _File:
         return value
 
     def holds_trips(self) -> bool:
-        return any(_ORIGIN.match(row) and len(row.split()) == 2 for row in self.rows[:5])
+        return any(ORIGIN.match(row) and len(row.split()) == 2 for row in self.rows[:5])
 
 
-def _open(path: Path, reading: Reading) -> _File:
-    file = _File(str(path), {}, "", [], [])
-    for number, line in enumerate(reading.text(path).split("\n"), 1):
-        line = line.strip()
-        if not line or line[0] == "`":
+def parse_tntp(text: str, path: Path) -> TntpFile:
+    file = TntpFile(str(path), {}, "", [], [])
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if not line or (first := line[0]) == "`":
             continue
-        if line[0] == "~":
+        if first == "~":
             file.heading = file.heading if file.rows else line[1:]
-        elif line[0] == "<" and (tag := _TAG.match(line)):
+        elif first == "<" and (tag := _TAG.match(line)):
             name = " ".join(tag[1].upper().split())
             file.tags[name] = (number, tag[2].strip())
             if name == "END OF METADATA" and not any(row[0].isdigit() for row in file.rows):
@@ -77,9 +72,9 @@ def _open(path: Path, reading: Reading) -> _File:
 
 
 def read_network(path: Path, reading: Reading) -> tuple[Table, NodeFacts]:
-    file, findings = _open(path, reading), reading.findings
+    file, findings = parse_tntp(reading.text(path), path), reading.findings
     if file.holds_trips():
-        raise InputError(f"{path} is a TNTP trip file, not a network. {_SWAPPED}")
+        raise InputError(f"{path} is a TNTP trip file, not a network. {SWAPPED}")
     zones, nodes = file.count("NUMBER OF ZONES", "zones"), file.count("NUMBER OF NODES", "nodes")
     links, first = file.count("NUMBER OF LINKS", "links"), file.count("FIRST THRU NODE", "nodes")
     if links is not None and len(file.rows) < links:
@@ -104,14 +99,14 @@ def read_network(path: Path, reading: Reading) -> tuple[Table, NodeFacts]:
     numbered = range(1, (zones or 0) + 1)
     facts = NodeFacts()
     if 2 * len(labels.intersection(numbered)) > len(numbered):  # Else zones have other numbers.
-        facts.zones = {zone: zone for zone in numbered}
+        facts.zones = {zone: [zone] for zone in numbered}
     facts.no_through = frozenset(
         node for node in {*labels, *facts.zones} if isinstance(node, int) and node < (first or 0)
     )
     return table, facts
 
 
-def _link_grid(file: _File, reading: Reading) -> Grid:
+def _link_grid(file: TntpFile, reading: Reading) -> Grid:
     rows = [row.rstrip("; \t").split() for row in file.rows]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     if width < 5:
@@ -145,85 +140,8 @@ def _link_header(heading: str, width: int) -> list[str]:
     return names
 
 
-def read_trips(path: Path, reading: Reading, links: Table | None, facts: NodeFacts) -> Table:
-    """The trips. The network shows whether the file is the right one, and whole."""
-    file, findings = _open(path, reading), reading.findings
-    if not file.holds_trips() and ("NUMBER OF LINKS" in file.tags or ":" not in file.rows[0]):
-        is_network = "NUMBER OF LINKS" in file.tags or len(file.rows[0].split()) > 4
-        kind = f"a TNTP network, not trips. {_SWAPPED}" if is_network else "not a TNTP trip file."
-        raise InputError(f"{path} is {kind} Trips start with a line such as 'Origin 1'.")
-    zones = file.count("NUMBER OF ZONES", "zones")
-    if zones and facts.zones and zones != len(facts.zones):
-        findings.notice(
-            f"{path}: <NUMBER OF ZONES> is {zones:,}, but the network has {len(facts.zones):,}. "
-            "Check that the two files belong together."
-        )
-    origin = None
-    origins, entries, lines = [], [], []
-    for row, line in zip(file.rows, file.lines, strict=True):
-        if row[0] in "Oo" and (found := _ORIGIN.fullmatch(row)):
-            origin, row = found[1], found[2]
-        if origin is not None and _ENTRIES.fullmatch(row):
-            origins.append(origin)
-            entries.append(row)
-            lines.append(line)
-        elif row.strip("; \t"):
-            cut = " The file looks truncated." if line == file.lines[-1] else ""
-            findings.fault(
-                f"{path}, line {line}: {quoted(row)} cannot be read.{cut} "
-                "Write 'destination : trips;' below a line such as 'Origin 1'."
-            )
-    counts = [row.count(":") for row in entries]
-    cells = " ".join(entries).replace(":", " ").replace(";", " ").split()
-    table = Table(
-        file.source,
-        {
-            "origin": np.repeat(np.array(origins, dtype=object), counts),
-            "destination": cells[0::2],
-            "trips": cells[1::2],
-        },
-        np.repeat(np.array(lines, dtype=int), counts),
-        findings,
-        ids=("origin", "destination"),
-        decimal=reading.decimal,
-    )
-    faults = len(findings.faults)
-    table.columns["trips"] = trips = table.numbers("trips")
-    if len(findings.faults) > faults:
-        table.columns["trips"] = np.nan_to_num(trips)  # They are reported once, just above.
-    else:
-        more = _later_zones_can_send(to_label(origin), links, facts)
-        unended = len(entries) > 1 and ";" in entries[0][-1] and not entries[-1].endswith(";")
-        _check_total(file, table, float(trips.sum()), looks_cut=more or unended)
-    return table
-
-
-def _later_zones_can_send(last: Label | None, links: Table | None, facts: NodeFacts) -> bool:
-    if links is None or not isinstance(last, int):
-        return False
-    tails = set(map(to_label, set(links.columns["from"])))
-    return any(isinstance(z, int) and z > last and node in tails for z, node in facts.zones.items())
-
-
-def _check_total(file: _File, table: Table, total: float, *, looks_cut: bool) -> None:
-    if "TOTAL OD FLOW" not in file.tags:
-        return
-    text = file.tags["TOTAL OD FLOW"][1]
-    stated = to_number(text, "." if "." in text else ",")
-    if abs(total - stated) <= 1e-5 * total or round(total) == stated:
-        return
-    facts = f"the trips total {total:,.10g}, but <TOTAL OD FLOW> in the header is {text[:30]}"
-    if looks_cut and total < stated:
-        table.findings.fault(
-            f"{file.source}, line {file.lines[-1]}: the file ends early, and {facts}. It looks "
-            "truncated: copy it again, or correct the header if trips were removed on purpose."
-        )
-    else:
-        table.findings.notice(f"{file.source}: {facts}. Check that the file is whole.")
-
-
 def read_nodes(path: Path, reading: Reading) -> Table:
-    file = _open(path, reading)
+    file = parse_tntp(reading.text(path), path)
     rows = [row.rstrip("; \t").split() for row in file.rows]
     lines = file.lines
     if rows[0] and isinstance(to_label(rows[0][0]), int):

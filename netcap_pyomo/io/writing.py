@@ -13,6 +13,7 @@ import tomli_w
 from netcap_pyomo.case import Case
 from netcap_pyomo.case.data import LINK_VALUES, ZONE_VALUES
 from netcap_pyomo.errors import InputError
+from netcap_pyomo.io.assembly.nodes import MADE_CENTROID
 from netcap_pyomo.io.reading import Reading
 from netcap_pyomo.io.spreadsheet import guard
 from netcap_pyomo.io.today import TABLES
@@ -34,9 +35,12 @@ def case_files(case: Case) -> dict[str, str]:
             "path": "links.csv",
             "toll_weight": network.toll_weight,
             "distance_weight": network.distance_weight,
+            "capacity_per": "link",
+            "crs": network.crs,
         },
         "demand": {
             "path": "demand.csv",
+            "zones": "declared",
             "scale": demand.scale,
             "dispersion": demand.dispersion,
             "value_of_time": demand.value_of_time,
@@ -131,6 +135,9 @@ def _nodes(case: Case) -> str | None:
         columns["zone"] = [zone_at.get(node) for node in range(len(network.nodes))]
     if not network.through.all():
         columns["through"] = [str(flag).lower() for flag in network.through.tolist()]
+    types = dict.fromkeys(case.given.centroids, "centroid")
+    if types := types | dict.fromkeys(case.given.made_centroids, MADE_CENTROID):
+        columns["node_type"] = [types.get(node) for node in network.nodes]
     return _by_column(columns) if len(columns) > 1 else None
 
 

@@ -34,8 +34,8 @@ def assign(
     `productions` is a table file, a DataFrame with zone and production, a Series or a dict.
     """
     setup = Setup.of(case, solver, model).noting(productions, gap=gap)
-    inputs = inputs_for(setup, productions)
     with Control(time_limit, progress) as control, control.timed():
+        inputs = inputs_for(setup, productions, control)
         lower, equilibrium = solve_lower(setup, inputs, gap, control)
         links, zones = stock_limits(setup.case, equilibrium, np.nan)
         facts = {
@@ -54,8 +54,9 @@ def assign(
     return replace(result, _inputs=partial(setup.reproduction, {"productions.csv": given}))
 
 
-def inputs_for(setup: Setup, productions: Any) -> Inputs:
-    production = None if productions is None else read_productions(productions, setup.case)
+def inputs_for(setup: Setup, productions: Any, control: Control | None = None) -> Inputs:
+    notice = (control or Control()).notice
+    production = None if productions is None else read_productions(productions, setup.case, notice)
     if production is not None and production.any():
         setup.require_dispersion()
     return Inputs.of(setup.case, production)

@@ -13,6 +13,19 @@ _PROOF = {
 }
 
 
+def has_only_points(columns: Iterable[Sequence[Any]]) -> bool:
+    """Whether some text cell holds a point, and none a comma."""
+    text = "".join(map(_joined, columns))
+    return "." in text and "," not in text
+
+
+def _joined(cells: Sequence[Any]) -> str:
+    try:
+        return "".join(cells)
+    except TypeError:
+        return "".join(cell for cell in cells if isinstance(cell, str))
+
+
 def texts_with_marks(columns: Iterable[Sequence[Any]]) -> set[str]:
     """The distinct text cells that hold a point or a comma."""
     return {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from netcap_pyomo.errors import InputError
 
@@ -16,6 +17,8 @@ class Findings:
         self.faults: list[str] = []
         self.unlisted = 0
         self.notices: list[str] = []
+        self.choices: dict[str, Any] = {}
+        """How the input was read where it did not say, by the dotted key that would say it."""
 
     def fault(self, message: str) -> None:
         if len(self.faults) < MAX_FAULTS:

@@ -100,8 +100,11 @@ def to_table(grid: Grid, schema: Schema, findings: Findings) -> Table:
     _refuse_data_above(grid, top, len(names))
     rows, lines = grid.body(top, len(names), findings)
     cells = [[row[place] for row in rows] for place in range(len(names))]
+    if schema.missing:
+        for place in set(range(len(names))) - {places[name] for name in schema.required}:
+            cells[place] = _emptied(cells[place], schema.missing)
     table = grid.table({name: cells[place] for name, place in places.items()}, lines, findings)
-    table.ids = schema.ids
+    table.ids, table.headers = schema.ids, {name: names[place] for name, place in places.items()}
     for place, name in enumerate(names):
         if name in table.extras:
             findings.notice(f"{grid.source}: only the first column named {quoted(name)} is kept.")
@@ -111,6 +114,11 @@ def to_table(grid: Grid, schema: Schema, findings: Findings) -> Table:
     if grid.has_hash_lines and rows:
         _reject_commented_rows(table, cells[0])
     return table
+
+
+def _emptied(cells: list[Any], missing: tuple[str, ...]) -> list[Any]:
+    gaps = {cell for cell in set(cells) if str(cell).strip().lower() in missing}
+    return ["" if cell in gaps else cell for cell in cells] if gaps else cells
 
 
 def _needs(schema: Schema) -> str:

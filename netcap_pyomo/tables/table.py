@@ -9,8 +9,9 @@ import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.tables.cells import Label, is_empty, to_flag, to_label, to_number, to_value
-from netcap_pyomo.tables.decimals import EITHER, proven_mark, texts_with_marks
+from netcap_pyomo.tables.decimals import EITHER, has_only_points, proven_mark, texts_with_marks
 from netcap_pyomo.tables.findings import Findings, quoted
+from netcap_pyomo.tables.schema import is_named
 
 Cells = Sequence[Any] | np.ndarray
 _FAULTS_PER_CHECK = 8
@@ -43,6 +44,8 @@ class Table:
     findings: Findings
     extras: dict[str, Cells] = field(default_factory=dict)
     ids: tuple[str, ...] = ()
+    headers: dict[str, str] = field(default_factory=dict)
+    """What the input calls each of `columns`."""
     row_word: str = "line"
     separator: str = ""
     decimal: str | None = None
@@ -54,6 +57,16 @@ class Table:
     def line(self, row: int) -> str:
         return f"{self.row_word} {self.lines[row]}"
 
+    def extra(self, *names: str) -> Cells | None:
+        """The first extra column that has one of these names."""
+        found = (cells for name in names for h, cells in self.extras.items() if is_named(h, name))
+        return next(found, None)
+
+    def blank(self, column: str) -> Bools:
+        """The rows in which a column is empty: all, if the table lacks it."""
+        cells = self.columns.get(column, [None] * len(self))
+        return np.array([is_empty(cell) for cell in cells], dtype=bool)
+
     def reject(self, rows: Bools, complaint: Callable[[int], str]) -> None:
         """Record a fault for each marked row."""
         marked = np.flatnonzero(rows)
@@ -63,6 +76,8 @@ class Table:
 
     def reject_repeats(self, keys: Ints, what: Callable[[int], str], remedy: str) -> None:
         """Record a fault for each row whose key (if not negative) an earlier row has."""
+        if (np.diff(keys) > 0).all():
+            return
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         earlier = first[inverse]
         self.reject(
@@ -72,6 +87,10 @@ class Table:
 
     def labels(self, column: str, *, required: bool = True) -> Ids:
         cells = self.columns[column]
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "i":
+            whole = np.sort(cells)
+            whole = whole[np.diff(whole, prepend=whole[:1] - 1) != 0]
+            return Ids(whole.tolist(), np.searchsorted(whole, cells))
         if isinstance(cells, np.ndarray):
             cells = cells.tolist()
         try:
@@ -149,7 +168,7 @@ class Table:
         try:
             text = "".join(cells)
             if "_" not in text and ("." not in text or self._mark == "."):
-                return np.array(cells, dtype=float)
+                return np.fromiter(map(float, cells), float, len(cells))
         except (TypeError, ValueError):
             pass
         mark = self._mark or "."
@@ -158,11 +177,12 @@ class Table:
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark, if anything settles it."""
-        quantities = [cells for name, cells in self.columns.items() if name not in self.ids]
-        texts = texts_with_marks(c for c in quantities if not isinstance(c, np.ndarray))
-        only_points = bool(texts) and not any("," in text for text in texts)
+        columns = (cells for name, cells in self.columns.items() if name not in self.ids)
+        quantities = [cells for cells in columns if not isinstance(cells, np.ndarray)]
+        only_points = has_only_points(quantities)
         if self.separator not in (";", "\t"):
-            return "." if only_points else proven_mark(texts) or self.decimal
+            return "." if only_points else proven_mark(texts_with_marks(quantities)) or self.decimal
+        texts = texts_with_marks(quantities)
         mark = proven_mark(texts) or self.decimal
         mark = mark or proven_mark(texts_with_marks(list(c) for c in self.extras.values()))
         if mark is None and self.separator == "\t" and only_points:

@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -69,6 +70,13 @@ class Folder:
 @pytest.fixture
 def six(tmp_path):
     return Folder(shutil.copytree(example_path("six-node").parent, tmp_path / "six"))
+
+
+@pytest.fixture
+def miniature(tmp_path):
+    """A copy of one of the folders under miniatures/."""
+    folders = Path(__file__).with_name("miniatures")
+    return lambda name: Folder(shutil.copytree(folders / name, tmp_path / name))
 
 
 @pytest.fixture

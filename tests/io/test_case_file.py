@@ -4,6 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from netcap_pyomo import assign
 from netcap_pyomo.case import sizes
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io import load_case, parse_overrides, read_productions, read_toml
@@ -138,3 +139,11 @@ def test_productions_from_every_kind_of_source(six):
 def test_wrong_productions(productions, words):
     with pytest.raises(InputError, match=words):
         read_productions(productions, load_case("six-node"))
+
+
+def test_notices_about_productions_reach_the_result(six):
+    six.write("added.csv", "zone\tproduction\n1\t1.500\nTotal\t1.500\n")
+    assigned = assign(six.load(), six.path / "added.csv").summary["notices"]
+    for notices in (assigned, six.load({"start.path": "added.csv"}).with_overrides({}).notices):
+        assert "left out as totals" in "".join(notices)
+        assert "1.500 are read as decimals" in "".join(notices)

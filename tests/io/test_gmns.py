@@ -89,7 +89,6 @@ def test_the_node_of_a_zone(gmns, nodes, zone):
         ("link.csv", "FALSE", "both", "line 3: directed is 'both'"),
         ("link.csv", "a,n1,n2", "a,n1,n9", "'n9' is not in node.csv"),
         ("config.csv", "meter", "furlong", "not a known unit"),
-        ("node.csv", "n2,,", "n2,10,", "one node of a zone"),
     ],
 )
 def test_faults(gmns, name, old, new, words):

@@ -86,11 +86,45 @@ def test_a_header_that_disagrees_is_a_notice(tntp, name, old, new, words):
         ("trips.tntp", "10.5", "-10.5", "line 6: trips is -10.5"),
         ("trips.tntp", "2 : 25", "4 : 25", "line 10: destination '4' is an unknown zone"),
         ("trips.tntp", "2 : 10.5", "2 10.5", "line 6"),
+        ("trips.tntp", "2 : 10.5", "2 : 1 0.5", "line 6"),
+        ("trips.tntp", "2 : 10.5", "02 : 10.5", "line 6: destination '02'"),
+        ("trips.tntp", "2 : 10.5", "2.5 : 10.5", "line 6: destination '2.5'"),
         ("trips.tntp", "Origin 2", "Origin 1", "duplicate of line 6"),
     ],
 )
 def test_a_fault_is_named_with_its_line(tntp, name, old, new, words):
     assert words in tntp.edit(name, old, new).error()
+
+
+def cut_trips(shared, tmp_path, folder, entries, total=True):
+    """A public case whose trip file has lost its last few entries."""
+    net, trips = (
+        next((shared / "networks" / folder).glob(f"*_{n}.tntp")) for n in ("net", "trips")
+    )
+    text = trips.read_text().rsplit(";", entries + 1)[0] + ";\n"
+    (tmp_path / "cut.tntp").write_text(text if total else text.replace("<TOTAL", "~"))
+    paths = {"network.path": net, "demand.path": tmp_path / "cut.tntp", "parking.path": None}
+    return load_case("six-node", paths)
+
+
+@pytest.mark.parametrize(("folder", "entries"), [("SiouxFalls", 2), ("Anaheim", 1)])
+def test_a_full_matrix_cut_inside_its_last_origin(shared, tmp_path, folder, entries):
+    with pytest.raises(InputError, match="looks truncated"):
+        cut_trips(shared, tmp_path, folder, entries)
+    assert "may be truncated" in "".join(
+        cut_trips(shared, tmp_path, folder, entries, False).notices
+    )
+
+
+def test_a_sparse_matrix_that_lacks_a_millionth_of_its_trips(tntp):
+    tntp.edit("trips.tntp", "10.5", "9000010.5").edit("trips.tntp", "67.5", "9000069.5")
+    assert "truncated inside its last origin, 3" in tntp.notices()
+    assert "TOTAL" not in tntp.edit("trips.tntp", "9000069.5", "9.00007e6").notices()
+
+
+def test_plain_entries_are_read_as_any_others(tntp, content):
+    plain = content(tntp.load())
+    assert content(tntp.edit("trips.tntp", "25.0;", "25.0; ~ checked").load()) == plain
 
 
 def test_swapped_files(tntp):

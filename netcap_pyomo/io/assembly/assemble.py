@@ -7,11 +7,15 @@ import numpy as np
 from netcap_pyomo.case import Case, Zones
 from netcap_pyomo.case.configure import configure
 from netcap_pyomo.case.data import ZONE_VALUES, Given
-from netcap_pyomo.case.settings import Settings
+from netcap_pyomo.case.overrides import overlay
+from netcap_pyomo.case.settings import Settings, validate
+from netcap_pyomo.io.assembly.centroids import centroids_to_close
+from netcap_pyomo.io.assembly.connectors import with_zone_nodes
 from netcap_pyomo.io.assembly.links import to_network
 from netcap_pyomo.io.assembly.nodes import NodeFacts
-from netcap_pyomo.io.assembly.trips import to_trips
+from netcap_pyomo.io.assembly.trips import Pairs, to_trips
 from netcap_pyomo.io.assembly.zones import to_parking
+from netcap_pyomo.io.assembly.zoning import declared_zones
 from netcap_pyomo.tables.findings import Findings
 from netcap_pyomo.tables.table import Table
 
@@ -30,19 +34,32 @@ def assemble(parts: Parts, settings: Settings, source: str, findings: Findings) 
     if parts.links is None or not len(parts.links):
         raise findings.error()
     facts = parts.nodes
-    network = to_network(parts.links, facts.zones.values())
+    network = to_network(parts.links)
     if parts.demand is None:
         raise findings.error()
-    trips = to_trips(parts.demand, facts.zones, network.nodes)
+    pairs = Pairs.of(parts.demand)
+    declared = declared_zones(facts, network, pairs, settings.demand.zones)
+    trips = to_trips(pairs, declared, network.nodes)
     parking, columns = ({}, {}) if parts.parking is None else to_parking(parts.parking, trips.zones)
     findings.stop_on_faults()
+    members = [declared.get(zone, [zone]) for zone in trips.zones]
+    network, node = with_zone_nodes(network, dict(zip(trips.zones, members, strict=True)), facts)
     network = replace(network, coordinates=facts.coordinates(network.nodes, findings))
-    index = {node: position for position, node in enumerate(network.nodes)}
-    node = np.array([index[facts.zones.get(zone, zone)] for zone in trips.zones], dtype=np.int32)
     unset = {name: np.zeros(len(node)) for name in ZONE_VALUES}
     zones = Zones(trips.zones, node, columns=columns, **unset)
+    case = Case(settings.name, network, zones, trips.demand)
+    if settings.network.through_zones is None:
+        facts.no_through |= centroids_to_close(case, facts, settings.demand.destinations, findings)
     given = Given(
-        parking, facts.no_through, trips.intrazonal, tuple(findings.notices), trips.columns
+        parking=parking,
+        no_through=facts.no_through,
+        intrazonal=trips.intrazonal,
+        notices=tuple(findings.notices),
+        pair_columns=trips.columns,
+        centroids=facts.centroids,
+        made_centroids=facts.made_centroids,
+        crs=facts.crs,
     )
-    case = Case(settings.name, network, zones, trips.demand, given=given)
-    return configure(case, settings, source)
+    chosen = {tuple(key.split(".")): value for key, value in findings.choices.items()}
+    settings = validate(overlay(settings.plain(), chosen), source)
+    return configure(replace(case, given=given), settings, source)

@@ -1,10 +1,17 @@
 """The columns of each kind of table, and the names that they customarily go by."""
 
+from dataclasses import replace
+
 from netcap_pyomo.tables.schema import Schema
 
 _FROM = "from_node from_node_id from_id from_node_no init_node tail tail_node a a_node source u"
 _TO = "to_node to_node_id to_id to_node_no term_node head head_node b_node target v"
 _TIME = "fft fftt ff_time ftime t0 free_flow_travel_time free_time"
+_RARE_FROM = "orig o_node o_node_id origin_node origin_id src fnode node_a node1 node_from"
+_RARE_TO = "dest d_node d_node_id dest_node destination_node dest_id dst tnode node_b node2 node_to"
+_RARE_CAPACITY = "hourly_capacity capacity_per_hour capacity_vph capacity_per_lane"
+_RARE_TIME = "fft_min free_flow_tt ff_tt ff_travel_time"
+_GMNS_MISSING = ("nan", "null", "(null)")
 _ZONE = "zone_id zone_no taz taz_id"
 
 
@@ -19,10 +26,11 @@ LINKS = Schema(
     "link",
     {
         "id": "link link_id link_no edge_id",
-        "from": f"{_FROM} start start_node i i_node origin",
-        "to": f"{_TO} end end_node j j_node destination",
-        "capacity": "cap link_capacity total_capacity vdf_cap1",
-        "free_flow_time": f"{_TIME} vdf_fftt1 free_flow",
+        "from": f"{_FROM} start start_node i i_node origin | {_RARE_FROM}",
+        "to": f"{_TO} end end_node j j_node destination | {_RARE_TO}",
+        "capacity": f"cap link_capacity total_capacity vdf_cap1 | vdf_cap | {_RARE_CAPACITY} "
+        "lane_capacity",
+        "free_flow_time": f"{_TIME} vdf_fftt1 free_flow | vdf_fftt {_RARE_TIME} | travel_time",
         "b": "alpha bpr_alpha bpr_b vdf_alpha vdf_alpha1",
         "power": "beta bpr_beta bpr_power vdf_beta vdf_beta1",
         "length": "distance dist len link_length",
@@ -37,14 +45,14 @@ GMNS_LINKS = Schema(
     "GMNS link",
     {
         "link_id": "id",
-        "from_node_id": "from from_node",
-        "to_node_id": "to to_node",
+        "from_node_id": f"from from_node | {_FROM}",
+        "to_node_id": f"to to_node | {_TO}",
         "directed": "",
         "allowed_uses": "allowed_use",
-        "capacity": "lane_capacity",
-        "lanes": "number_of_lanes",
+        "capacity": f"lane_capacity | link_capacity total_capacity {_RARE_CAPACITY}",
+        "lanes": "number_of_lanes | num_lanes",
         "length": "",
-        "free_speed": "",
+        "free_speed": "| free_flow_speed",
         "toll": "vdf_toll vdf_toll1",
         "VDF_cap1": "vdf_cap",
         "VDF_fftt1": f"vdf_fftt free_flow_time {_TIME}",
@@ -53,6 +61,7 @@ GMNS_LINKS = Schema(
     },
     required=("from_node_id", "to_node_id"),
     ids=("link_id", "from_node_id", "to_node_id", "directed", "allowed_uses"),
+    missing=_GMNS_MISSING,
 )
 
 NODES = Schema(
@@ -68,14 +77,20 @@ NODES = Schema(
     ids=("node", "zone", "through"),
 )
 
+GMNS_NODES = replace(NODES, missing=_GMNS_MISSING)
+
 DEMAND = Schema(
     "demand",
     {
         "origin": "o orig from from_zone from_taz o_zone o_zone_id o_taz origin_zone origin_id "
-        "orig_taz origin_taz source",
+        "orig_taz origin_taz source | from_zone_id origin_zone_id orig_zone from_id start_zone "
+        "| init_node from_node from_node_id o_node o_node_id origin_node a_node start_node",
         "destination": "d dest to to_zone to_taz d_zone d_zone_id d_taz destination_zone "
-        "dest_zone dest_taz destination_taz destination_id target",
-        "trips": "volume demand flow trip od_flow vehicles count value total",
+        "dest_zone dest_taz destination_taz destination_id target | to_zone_id "
+        "destination_zone_id dest_zone_id dest_id to_id end_zone | term_node to_node to_node_id "
+        "d_node d_node_id dest_node destination_node b_node end_node",
+        "trips": "volume demand flow trip od_flow vehicles count value total "
+        "| od_demand od_volume od_trips",
     },
     required=("origin", "destination", "trips"),
     ids=("origin", "destination"),

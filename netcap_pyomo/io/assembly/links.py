@@ -1,9 +1,7 @@
 """A link table as a network."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,30 +9,18 @@ from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.case import Label, Network
 from netcap_pyomo.case.data import ClosedLink
 from netcap_pyomo.case.sizes import check_size
-from netcap_pyomo.tables.cells import in_order, likeness, to_label
+from netcap_pyomo.tables.cells import in_order, likeness
 from netcap_pyomo.tables.findings import counted, listing, quoted
-from netcap_pyomo.tables.schema import column_key
-from netcap_pyomo.tables.table import Cells, Table
+from netcap_pyomo.tables.table import Table
 
 DEFAULTS = {"b": 0.15, "power": 4.0, "length": 0.0, "toll": 0.0}
 
-_DIRECTION = "each row is one link in one direction; add a row for each way back"
-_UNUSED = {
-    "lanes": "capacity is read as the total of the link, not per lane",
-    "directed": _DIRECTION,
-    "direction": _DIRECTION,
-    "dir": _DIRECTION,
-    "oneway": _DIRECTION,
-    "twoway": _DIRECTION,
-    "bidirectional": _DIRECTION,
-}
 
-
-def to_network(table: Table, zone_nodes: Iterable[Label]) -> Network:
+def to_network(table: Table) -> Network:
     """The network of a link table. It is sound only if the table's findings hold no fault."""
     check_size(table.source, len(table), "links")
     tails, heads = table.labels("from"), table.labels("to")
-    nodes = in_order([*tails.labels, *heads.labels, *zone_nodes])
+    nodes = in_order([*tails.labels, *heads.labels])
     check_size(table.source, len(nodes), "nodes")
     index = {node: position for position, node in enumerate(nodes)}
     tail, head = tails.positions(index), heads.positions(index)
@@ -66,29 +52,6 @@ def to_network(table: Table, zone_nodes: Iterable[Label]) -> Network:
         ),
         columns={name: tuple(values[row] for row in rows) for name, values in extras.items()},
     )
-
-
-def both_ways(table: Table, two_way: Bools) -> Table:
-    """The table with each `two_way` row followed by its reverse, whose id ends in '-back'."""
-    rows = np.repeat(np.arange(len(table)), 1 + two_way).tolist()
-
-    def spread(cells: Cells) -> list[Any]:
-        return [cells[row] for row in rows]
-
-    columns = {name: spread(cells) for name, cells in table.columns.items()}
-    for row in (np.flatnonzero(np.diff(rows) == 0) + 1).tolist():
-        columns["from"][row], columns["to"][row] = columns["to"][row], columns["from"][row]
-        if "id" in columns and (label := to_label(columns["id"][row])) is not None:
-            columns["id"][row] = f"{label}-back"
-    extras: dict[str, Cells] = {name: spread(cells) for name, cells in table.extras.items()}
-    return replace(table, columns=dict(columns), extras=extras, lines=spread(table.lines))
-
-
-def note_unused_columns(table: Table) -> None:
-    """Warn of columns that other programs would apply, and a plain link table does not."""
-    for name in table.extras:
-        if meaning := _UNUSED.get(column_key(name)):
-            table.findings.notice(f"{table.source}: the column '{name}' is not used: {meaning}.")
 
 
 def _check_spellings(table: Table, nodes: Sequence[Label], tail: Ints, head: Ints) -> None:
@@ -123,7 +86,9 @@ def _link_ids(table: Table) -> list[Label]:
         return list(range(1, len(table) + 1))
     ids = table.labels("id")
     table.reject_repeats(
-        ids.codes, lambda row: f"link id {ids.at(row)}", "Delete the row, or give it its own id."
+        ids.codes,
+        lambda row: f"link id {ids.at(row)}",
+        "Delete the row, or give it its own id. Without an id column, the rows are numbered.",
     )
     labels = [*ids.labels, ""]
     return [labels[code] for code in ids.codes.tolist()]

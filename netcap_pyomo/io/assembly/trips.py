@@ -1,11 +1,12 @@
 """A demand table as zones and the trips between them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from netcap_pyomo.arrays import Bools
+from netcap_pyomo.arrays import Bools, Floats
 from netcap_pyomo.case import Demand, Label
 from netcap_pyomo.case.data import Pair
 from netcap_pyomo.case.lookup import unknown_id
@@ -13,6 +14,31 @@ from netcap_pyomo.case.sizes import check_size
 from netcap_pyomo.tables.cells import in_order
 from netcap_pyomo.tables.findings import counted, listing
 from netcap_pyomo.tables.table import Ids, Table
+
+AS_NODES = 'If the demand\'s ids are node ids, set demand.zones = "nodes"'
+
+
+class Pairs(NamedTuple):
+    """The rows of a demand table."""
+
+    table: Table
+    origins: Ids
+    destinations: Ids
+    trips: Floats
+
+    @classmethod
+    def of(cls, table: Table) -> "Pairs":
+        check_size(table.source, len(table), "O-D pairs")
+        ends = table.labels("origin"), table.labels("destination")
+        return cls(table, *ends, table.numbers("trips"))
+
+    def travelled(self) -> set[Label]:
+        """The ids that trips start or end at."""
+        return {
+            ids.labels[code]
+            for ids in (self.origins, self.destinations)
+            for code in np.flatnonzero(np.bincount(ids.codes[self.trips > 0] + 1)[1:]).tolist()
+        }
 
 
 class Trips(NamedTuple):
@@ -23,21 +49,26 @@ class Trips(NamedTuple):
     columns: dict[str, dict[Pair, Any]]
 
 
-def to_trips(table: Table, declared: Mapping[Label, Label], nodes: Collection[Label]) -> Trips:
+def to_trips(given: Pairs, declared: Collection[Label], nodes: Collection[Label]) -> Trips:
     """The zones are the `declared` ones, or else the `nodes` that the table names."""
-    check_size(table.source, len(table), "O-D pairs")
-    origins, destinations = table.labels("origin"), table.labels("destination")
-    trips = table.numbers("trips")
+    table, origins, destinations, trips = given
     named = in_order([*origins.labels, *destinations.labels])
     zones = in_order(declared or set(named).intersection(nodes))
     check_size(table.source, len(zones), "zones")
     index = {zone: position for position, zone in enumerate(zones)}
     origin, destination = origins.positions(index), destinations.positions(index)
     known = (origin >= 0) & (destination >= 0)
-    kind, among = ("zone", zones) if declared else ("node", nodes)
-    _reject_unknown(table, "origin", origins, (origin < 0) & (trips != 0), kind, among)
-    lost = (destination < 0) & (trips != 0)
-    _reject_unknown(table, "destination", destinations, lost, kind, among)
+
+    def complaint(column: str, label: Label | None) -> str:
+        kind, among = ("zone", zones) if declared else ("node", nodes)
+        hint = f" It is a node. {AS_NODES}." if label in nodes else ""
+        return unknown_id(column, label, kind, among) + hint
+
+    for column, ids, at in (
+        ("origin", origins, origin),
+        ("destination", destinations, destination),
+    ):
+        _reject_unknown(table, ids, (at < 0) & (trips != 0), partial(complaint, column))
     if strangers := [zone for zone in named if zone not in index]:
         table.findings.notice(
             f"{table.source}: left out {counted(len(strangers), 'zone')} with no trips and no "
@@ -66,10 +97,10 @@ def to_trips(table: Table, declared: Mapping[Label, Label], nodes: Collection[La
 
 
 def _reject_unknown(
-    table: Table, column: str, ids: Ids, lost: Bools, kind: str, known: Collection[Label]
+    table: Table, ids: Ids, lost: Bools, complaint: Callable[[Label | None], str]
 ) -> None:
     """One fault for each unknown id, at the first row that has it."""
     rows = np.flatnonzero(lost & (ids.codes >= 0))
     first = np.zeros(len(table), dtype=bool)
     first[rows[np.unique(ids.codes[rows], return_index=True)[1]]] = True
-    table.reject(first, lambda row: unknown_id(column, ids.at(row), kind, known))
+    table.reject(first, lambda row: complaint(ids.at(row)))

@@ -1,0 +1,157 @@
+"""Rows that stand for two links, or for the way back: one-way links from them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from netcap_pyomo.arrays import Bools
+from netcap_pyomo.io.assembly.columns import LINKS
+from netcap_pyomo.io.assembly.uses import barred_to_cars
+from netcap_pyomo.tables.cells import is_empty, tidy, to_label
+from netcap_pyomo.tables.findings import Findings, counted, quoted
+from netcap_pyomo.tables.header import Grid, filled_width, to_table
+from netcap_pyomo.tables.schema import CUT, column_key
+from netcap_pyomo.tables.table import Cells, Table
+
+_DIRECTIONS = ("directed", "direction", "dir", "oneway", "twoway", "bidirectional")
+_SIDED = re.compile(r"(?i)(?P<name>.+?)[_ ](?P<side>ab|ba)|(?P<first>ab|ba)[_ ](?P<rest>.+)")
+_WAYS = {1: (True, False), 0: (True, True), -1: (False, True)}
+
+
+def way_back(link: Any) -> Any:
+    """The id of a two-way link's reverse."""
+    label = to_label(link)
+    return link if label is None else f"{label}-back"
+
+
+def both_ways(table: Table, two_way: Bools) -> Table:
+    """The table with each `two_way` row followed by its reverse."""
+    rows = np.repeat(np.arange(len(table)), 1 + two_way).tolist()
+
+    def spread(cells: Cells) -> list[Any]:
+        return [cells[row] for row in rows]
+
+    columns = {name: spread(cells) for name, cells in table.columns.items()}
+    for row in (np.flatnonzero(np.diff(rows) == 0) + 1).tolist():
+        columns["from"][row], columns["to"][row] = columns["to"][row], columns["from"][row]
+        if "id" in columns:
+            columns["id"][row] = way_back(columns["id"][row])
+    extras: dict[str, Cells] = {name: spread(cells) for name, cells in table.extras.items()}
+    return replace(table, columns=dict(columns), extras=extras, lines=spread(table.lines))
+
+
+def note_unused_directions(table: Table) -> None:
+    """Warn of columns that other programs would apply, and a plain link table does not."""
+    for name in table.extras:
+        if column_key(name) in _DIRECTIONS:
+            table.findings.notice(
+                f"{table.source}: the column '{name}' is not used: each row is one link in one "
+                "direction; add a row for each way back."
+            )
+
+
+def to_link_table(grid: Grid, findings: Findings) -> Table:
+    """The links of a grid: one a row, or one a direction as AequilibraE and TransCAD list them."""
+    top, named = grid.best_header(LINKS)
+    header = grid.rows[top][: filled_width(grid.rows[top])] if grid.rows else []
+    names = ["" if is_empty(cell) else tidy(str(cell)) for cell in header]
+    places = _places_by_side(names)
+    needs_sides = named < LINKS.score(list(places)) == len(LINKS.required)
+    if needs_sides or _has_coded_directions(names, grid.rows[top + 1 :]):
+        rows, lines = grid.body(top, len(names), findings)
+        sides = [
+            to_table(
+                replace(
+                    grid,
+                    rows=[list(places), *([row[p[side]] for p in places.values()] for row in rows)],
+                    lines=[grid.lines[top], *lines],
+                ),
+                LINKS,
+                findings,
+            )
+            for side in (0, 1)
+        ]
+        table = _one_way(*sides)
+    else:
+        table = to_table(grid, LINKS, findings)
+    if "free" not in (time := table.headers["free_flow_time"]).lower() and "travel" in time.lower():
+        findings.notice(
+            f"{grid.source}: {quoted(time)} is read as the free-flow time. If it includes "
+            "congestion, add a column free_flow_time."
+        )
+    return table
+
+
+def _has_coded_directions(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> bool:
+    """Whether the columns are AequilibraE's, and `direction` is not a bearing such as NB."""
+    keys = [column_key(name) for name in names]
+    if not {"anode", "bnode", "direction"} <= set(keys):
+        return False
+    place = keys.index("direction")
+    return all(to_label(row[place]) in _WAYS for row in rows if len(row) > place)
+
+
+def _places_by_side(names: Sequence[str]) -> dict[str, tuple[int, int]]:
+    """Where each column is for the way there and the way back: capacity_ab and capacity_ba."""
+    sides: dict[str, dict[str, int]] = {}
+    for place, name in enumerate(names):
+        if len(name) == CUT:
+            name = re.sub(r"(?i)_b$", "_ba", re.sub(r"(?i)_a$", "_ab", name))
+        found = _SIDED.fullmatch(name)
+        side = (found["side"] or found["first"]).lower() if found else ""
+        plain = (found["name"] or found["rest"]) if found else name
+        sides.setdefault(plain, {}).setdefault(side, place)
+    return {
+        name: (at.get("ab", either := at.get("", max(at.values()))), at.get("ba", either))
+        for name, at in sides.items()
+    }
+
+
+def _one_way(there: Table, back: Table) -> Table:
+    """Of each row's two ways, those that its direction opens."""
+    runs = _runs(there, back)
+    back.columns["from"], back.columns["to"] = back.columns["to"], back.columns["from"]
+    if "id" in back.columns:
+        ids = zip(back.columns["id"], runs[:, 0], strict=True)
+        back.columns["id"] = [way_back(link) if is_second else link for link, is_second in ids]
+    if (modes := there.extra("modes")) is not None:
+        barred = barred_to_cars(modes, {}, f"{there.source}: modes", there.findings)
+        for side in (there, back):
+            capacities = zip(side.columns["capacity"], barred, strict=True)
+            side.columns["capacity"] = ["0" if closed else cell for cell, closed in capacities]
+    ways = np.argwhere(runs).tolist()
+
+    def merged(*sides: Cells) -> list[Any]:
+        return [sides[side][row] for row, side in ways]
+
+    if two_way := int(runs.all(axis=1).sum()):
+        there.findings.notice(
+            f"{there.source}: a link each way is read for {counted(two_way, 'two-way row')}."
+        )
+    extras = [name for name in there.extras if column_key(name) not in ("direction", "dir")]
+    return replace(
+        there,
+        columns={name: merged(there.columns[name], back.columns[name]) for name in there.columns},
+        extras={name: merged(there.extras[name], back.extras[name]) for name in extras},
+        lines=merged(there.lines, back.lines),
+    )
+
+
+def _runs(there: Table, back: Table) -> Bools:
+    """By row and way. Without a direction, a way runs if it has a capacity."""
+    cells = there.extra("direction", "dir")
+    if cells is None:
+        has_back = ~back.blank("capacity")
+        return np.c_[~there.blank("capacity") | ~has_back, has_back]
+    ways = [_WAYS.get(label) if isinstance(label := to_label(c), int) else None for c in cells]
+    there.reject(
+        np.array([way is None for way in ways], dtype=bool),
+        lambda row: (
+            f"direction is {quoted(cells[row])}. "
+            "Write 1 for A to B, -1 for B to A, or 0 for both ways."
+        ),
+    )
+    return np.array([way or _WAYS[1] for way in ways], dtype=bool).reshape(-1, 2)
