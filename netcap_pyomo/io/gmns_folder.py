@@ -52,7 +52,8 @@ def use_groups(folder: Path, reading: Reading) -> dict[str, str]:
         if to_number(row["pce"]) == 0:
             groups[column_key(row["use"])] = "none"
     for row in rows_of(folder, "use_group.csv", reading):
-        groups[column_key(row["use_group"])] = row["uses"]
+        if row["uses"]:
+            groups[column_key(row["use_group"])] = row["uses"]
     return groups
 
 

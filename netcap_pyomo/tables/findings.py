@@ -21,6 +21,8 @@ class Findings:
         """How the input was read where it did not say, by the dotted key that would say it."""
 
     def fault(self, message: str) -> None:
+        if message in self.faults:  # A row that stands for two links has its fault once.
+            return
         if len(self.faults) < MAX_FAULTS:
             self.faults.append(message)
         else:

@@ -49,6 +49,8 @@ def assert_sound(case):
 
 def add_other_formats(folder):
     folder.write("matrix.csv", "zone;1;2;3\n1;0;1,5;2\n2;3;0;4\n3;5;6;0\n")
+    sided = "id,a_node,b_node,direction,cap_ab,cap_ba,fftt,modes\n"
+    folder.write("sided.csv", f"{sided}1,1,2,0,9,8,1,c\n2,2,3,0,9,8,1,cb\n3,1,3,-1,,8,1,w\n")
     folder.write("nodes.tntp", "node x y ;\n1 0 0 ;\n2 1.5 0 ;\n")
     point = {"properties": {"id": 1}, "geometry": {"type": "Point", "coordinates": [0, 1]}}
     folder.write("nodes.geojson", json.dumps({"features": [point]}))
@@ -65,6 +67,7 @@ def add_other_formats(folder):
         *(("gmns", name, None) for name in ("link.csv", "node.csv", "config.csv")),
         ("tntp", "net.tntp", None),
         ("tntp", "trips.tntp", None),
+        ("tntp", "sided.csv", "network.path"),
         ("tntp", "matrix.csv", "demand.path"),
         ("tntp", "trips.xlsx", "demand.path"),
         ("tntp", "nodes.tntp", "network.nodes"),

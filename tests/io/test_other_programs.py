@@ -340,7 +340,9 @@ def test_columns_by_direction(miniature, header):
             "link 3 (1→2)": 600,
         }
         assert case.network.free_flow_time.tolist() == [5, 6, 7, 8]
-    assert "line 3: direction is '2'" in folder.edit("link.csv", "-1", "2").error()
+    assert links_of(folder.edit("link.csv", "-1", "−1").load()) == links_of(case)
+    message = folder.edit("link.csv", "−1", "2").error()
+    assert message.startswith(f"{folder.path / 'link.csv'}, line 3: direction is '2'")
 
 
 def test_without_a_direction_a_way_runs_if_it_has_a_capacity(miniature):
@@ -349,7 +351,7 @@ def test_without_a_direction_a_way_runs_if_it_has_a_capacity(miniature):
     assert links_of(case) == {"link 1 (1→2)": 9, "link 2 (2→1)": 8, "link 3 (1→2)": 7}
 
 
-@pytest.mark.parametrize(("direction", "links"), [("0", 2), ("NB", 1)])
+@pytest.mark.parametrize(("direction", "links"), [("0", 2), ("+0.0", 2), ("NB", 1)])
 def test_a_direction_counts_only_as_a_code(miniature, direction, links):
     text = f"a_node,b_node,direction,capacity,fftt\n1,2,{direction},9,1\n"
     assert len(miniature("two-way-columns").write("link.csv", text).load().network.links) == links

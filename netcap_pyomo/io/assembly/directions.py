@@ -10,7 +10,7 @@ import numpy as np
 from netcap_pyomo.arrays import Bools
 from netcap_pyomo.io.assembly.columns import LINKS
 from netcap_pyomo.io.assembly.uses import barred_to_cars
-from netcap_pyomo.tables.cells import is_empty, tidy, to_label
+from netcap_pyomo.tables.cells import is_empty, tidy, to_label, to_number
 from netcap_pyomo.tables.findings import Findings, counted, quoted
 from netcap_pyomo.tables.header import Grid, filled_width, to_table
 from netcap_pyomo.tables.schema import CUT, column_key
@@ -18,7 +18,7 @@ from netcap_pyomo.tables.table import Cells, Table
 
 _DIRECTIONS = ("directed", "direction", "dir", "oneway", "twoway", "bidirectional")
 _SIDED = re.compile(r"(?i)(?P<name>.+?)[_ ](?P<side>ab|ba)|(?P<first>ab|ba)[_ ](?P<rest>.+)")
-_WAYS = {1: (True, False), 0: (True, True), -1: (False, True)}
+_WAYS: dict[float, tuple[bool, bool]] = {1: (True, False), 0: (True, True), -1: (False, True)}
 
 
 def way_back(link: Any) -> Any:
@@ -85,13 +85,17 @@ def to_link_table(grid: Grid, findings: Findings) -> Table:
     return table
 
 
+def _ways(direction: Any) -> tuple[bool, bool] | None:
+    return _WAYS.get(to_number(str(direction).replace(",", ".")))
+
+
 def _has_coded_directions(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> bool:
     """Whether the columns are AequilibraE's, and `direction` is not a bearing such as NB."""
     keys = [column_key(name) for name in names]
     if not {"anode", "bnode", "direction"} <= set(keys):
         return False
     place = keys.index("direction")
-    return all(to_label(row[place]) in _WAYS for row in rows if len(row) > place)
+    return all(_ways(row[place]) for row in rows if len(row) > place)
 
 
 def _places_by_side(names: Sequence[str]) -> dict[str, tuple[int, int]]:
@@ -146,7 +150,7 @@ def _runs(there: Table, back: Table) -> Bools:
     if cells is None:
         has_back = ~back.blank("capacity")
         return np.c_[~there.blank("capacity") | ~has_back, has_back]
-    ways = [_WAYS.get(label) if isinstance(label := to_label(c), int) else None for c in cells]
+    ways = [_ways(cell) for cell in cells]
     there.reject(
         np.array([way is None for way in ways], dtype=bool),
         lambda row: (
@@ -154,4 +158,4 @@ def _runs(there: Table, back: Table) -> Bools:
             "Write 1 for A to B, -1 for B to A, or 0 for both ways."
         ),
     )
-    return np.array([way or _WAYS[1] for way in ways], dtype=bool).reshape(-1, 2)
+    return np.array([way or (False, False) for way in ways], dtype=bool).reshape(-1, 2)

@@ -86,7 +86,7 @@ def _evidence(table: Table, capacity: Floats, lanes: Floats, totals: Floats) -> 
         return "link", "as it equals VDF_cap1 where both are given"
     if _most(np.isclose(totals, times_lanes(capacity, lanes))[wide & (totals > 0)]):
         return "lane", ""
-    real = known & (capacity < _PLACEHOLDER * lanes)
+    real = known & (capacity / _PLACEHOLDER < lanes)
     is_high = capacity > _MOST_PER_LANE
     too_high = _most(is_high[real & wide]) and not _most(is_high[real & ~wide])
     grows, count = _grows_with_lanes(table, capacity, lanes, known)
