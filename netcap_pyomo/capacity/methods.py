@@ -6,7 +6,7 @@ from netcap_pyomo.capacity.sab.escape import try_escapes
 from netcap_pyomo.capacity.sab.fixed_step import run_fixed_step
 from netcap_pyomo.capacity.sab.trust_region import FIRST_RADIUS, NARROW_CHECK, Sab
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.errors import SolverError, StoppedError
+from netcap_pyomo.errors import SolverError, SolverSetupError, StoppedError
 
 _RETRIES = 5
 
@@ -32,7 +32,7 @@ def local_search(
     except StoppedError as stop:
         return search.end("stopped", str(stop))
     except SolverError as error:
-        if search.best in (None, start):
+        if search.best in (None, start) or isinstance(error, SolverSetupError):
             raise
         problem.control.notice(f"The search ended early, and its best point is kept. {error}")
         return search.end("stalled")

@@ -8,7 +8,7 @@ import numpy as np
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.equilibrium.state import UndefinedError
-from netcap_pyomo.errors import SolverError
+from netcap_pyomo.errors import SolverError, SolverSetupError
 
 
 class Iteration(NamedTuple):
@@ -53,6 +53,8 @@ class Search:
         """Evaluate a decision, or None if either level is undefined there."""
         try:
             trial = self.offer(self.problem.evaluate(decision, near, coarseness))
+        except SolverSetupError:
+            raise
         except SolverError as error:
             control = self.problem.control
             control.counts["failed_trials"] += 1

@@ -136,7 +136,7 @@ class UpperLevel:
             slopes[free] @ np.abs(z[free]),
             1e-3 * (slopes[self.decisions] * self.scale).max(),
         )
-        return max([1e-12, *(size for size in sizes if np.isfinite(size))])
+        return max([1e-12, *(float(size) for size in sizes if np.isfinite(size))])
 
     def excess(self, z: Floats) -> Floats:
         """By limit; −inf for an exempt one."""

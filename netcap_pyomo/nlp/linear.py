@@ -10,7 +10,7 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.errors import SolverError
+from netcap_pyomo.errors import SolverError, SolverSetupError
 from netcap_pyomo.nlp.problem import Options
 
 
@@ -52,7 +52,7 @@ def run_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
     highs = highspy.Highs()
     for key, setting in {"output_flag": False, **options}.items():
         if highs.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
-            raise SolverError(f"HiGHS refused {key} = {setting!r}. Correct [lp.options].")
+            raise SolverSetupError(f"HiGHS refused {key} = {setting!r}. Correct [lp.options].")
     highs.passModel(lp)
     if basis is not None:
         highs.setBasis(basis)
@@ -82,7 +82,7 @@ class LinearSolver:
         with LoggingIntercept(module="pyomo"):
             self._solver = pyo.SolverFactory(solver)
             if not self._solver.available(exception_flag=False):
-                raise SolverError(
+                raise SolverSetupError(
                     f"Pyomo finds no LP solver '{solver}'. Install it, or set "
                     'lp.solver = "highs" in the profile.'
                 )

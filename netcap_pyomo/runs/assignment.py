@@ -37,8 +37,8 @@ def assign(
     `productions` is a table file, a DataFrame with zone and production, a Series or a dict.
     """
     setup = Setup.of(case, solver, model).noting(productions, gap=gap)
-    production = production_for(setup, productions)
     with Control(time_limit, progress) as control, control.timed():
+        production = production_for(setup, productions, control)
         lower, equilibrium = solve_lower(setup, production, gap, control)
         inputs, today = equilibrium.inputs, None
         if setup.case.limits.overloaded == "hold":
@@ -55,9 +55,11 @@ def assign(
     return replace(result, _inputs=partial(setup.reproduction, {"productions.csv": given}))
 
 
-def production_for(setup: Setup, productions: Any) -> Floats | None:
-    production = None if productions is None else read_productions(productions, setup.case)
-    if production is not None and production.any():
+def production_for(setup: Setup, productions: Any, control: Control) -> Floats | None:
+    if productions is None:
+        return None
+    production = read_productions(productions, setup.case, control.notice)
+    if production.any():
         setup.require_dispersion()
     return production
 

@@ -41,7 +41,9 @@ def jacobians(
     setup = Setup.of(case, solver, model)
     setup.require_dispersion()
     with Control() as control:
-        lower, equilibrium = solve_lower(setup, production_for(setup, productions), None, control)
+        lower, equilibrium = solve_lower(
+            setup, production_for(setup, productions, control), None, control
+        )
         inputs, responses = equilibrium.inputs.layout, lower.statement.responses
         if not (columns := inputs.positions(by)):
             hint = did_you_mean(by, inputs.names)

@@ -44,8 +44,8 @@ def pyomo_model(
     if level not in LEVELS:
         raise InputError(f"The level is one of {', '.join(LEVELS)}.{did_you_mean(level, LEVELS)}")
     setup = Setup.of(case, solver, model)
-    production = production_for(setup, productions)
     with Control() as control:
+        production = production_for(setup, productions, control)
         problem = open_problem(setup, control, level != "lower")
         upper, today = problem.upper, todays_traffic(problem, refuse_overload=False)
         named = given_decisions(problem)

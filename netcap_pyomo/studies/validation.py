@@ -13,7 +13,13 @@ from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, Progress
-from netcap_pyomo.errors import InputError, OverloadedError, SolverError, StoppedError
+from netcap_pyomo.errors import (
+    InputError,
+    OverloadedError,
+    SolverError,
+    SolverSetupError,
+    StoppedError,
+)
 from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.profiles import load_profile
@@ -83,6 +89,8 @@ def validate(
                 verdict, explanation = _judge(sides, error, bound, restarts)
         except StoppedError as stop:
             verdict, explanation = "inconclusive", f"It was stopped early ({stop})."
+        except SolverSetupError:
+            raise
         except (SolverError, OverloadedError) as failure:
             verdict, explanation = "inconclusive", f"A check gave no answer. {failure}"
         stopped = verdict == "inconclusive" and (control.interrupted or control.remaining <= 0)

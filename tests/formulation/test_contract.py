@@ -1,4 +1,4 @@
-"""One name is one variable, and any edit is honoured or named. Values are an independent solver's."""
+"""One name is one variable; any edit is honoured or named. Values are an independent solver's."""
 
 from pathlib import Path
 
@@ -223,7 +223,7 @@ def test_a_response_may_be_read_before_its_decision_is_declared(model_file):
         .read_text()
         .replace(
             "    m.charge = pyo.Var(bounds",
-            "    m.cheap = pyo.Constraint(expr=m.response.charge <= 1)\n    m.charge = pyo.Var(bounds",
+            "    m.c = pyo.Constraint(expr=m.response.charge <= 1)\n    m.charge = pyo.Var(bounds",
         )
     )
     assert netcap.solve("six-node", model=path).decisions == {"charge": pytest.approx(1)}
