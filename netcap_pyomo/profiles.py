@@ -44,6 +44,7 @@ class SabSettings(_Section):
     max_step: float = Field(default=0.5, gt=0, le=1)
     escapes: int = Field(default=3, ge=0)
     max_iterations: int = Field(default=2000, gt=0)
+    patience: int = Field(default=15, gt=0)
     min_gain: float = Field(default=1e-4, gt=0)
     tolerance: float = Field(default=1e-8, gt=0)
 

@@ -69,7 +69,7 @@ class Bilevel:
         """
         upper, finest = self.upper, self.profile.lower.gap
         decision = np.clip(decision, upper.lower, upper.upper)
-        gap = max(finest, 1e-4 * coarseness**2)
+        gap = max(finest, 1e-5 * coarseness**2)
         equilibrium = self.lower.solve(
             upper.inputs(decision), near.equilibrium if near else None, gap
         )

@@ -4,7 +4,8 @@ from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.optimality import way_up
 from netcap_pyomo.capacity.sab.escape import try_escapes
 from netcap_pyomo.capacity.sab.fixed_step import run_fixed_step
-from netcap_pyomo.capacity.sab.trust_region import FIRST_RADIUS, NARROW_CHECK, Sab
+from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, NARROW_RADIUS
+from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, SolverSetupError, StoppedError
 
@@ -14,7 +15,7 @@ _RETRIES = 5
 def local_search(
     start: Trial, radius: float = FIRST_RADIUS, keep_start: bool = True, escape: bool = False
 ) -> Search:
-    """A radius of `NARROW_CHECK` or less asks either method to stay near the start.
+    """A radius of `NARROW_RADIUS` or less asks either method to stay near the start.
 
     Without `keep_start`, the start itself does not count as an answer. With `escape`, SAB goes on
     to try for a better optimum.
@@ -26,9 +27,11 @@ def local_search(
     search.record(start, start, accepted=True)
     try:
         _climb(search, start, radius)
-        if escape and problem.profile.method == "sab" and problem.profile.sab.step == "adaptive":
-            try_escapes(search)
         _confirm(search)
+        if escape and problem.profile.method == "sab" and problem.profile.sab.step == "adaptive":
+            local = search.best
+            if try_escapes(search).best is not local:
+                _confirm(search)
     except StoppedError as stop:
         return search.end("stopped", str(stop))
     except SolverError as error:
@@ -44,7 +47,7 @@ def _climb(search: Search, start: Trial, radius: float) -> None:
     if profile.method == "mpec":
         with search.problem.control.phase("load"):
             from netcap_pyomo.capacity.mpec.rounds import run_mpec
-        run_mpec(search, start, local=radius <= NARROW_CHECK)
+        run_mpec(search, start, local=radius <= NARROW_RADIUS)
     elif profile.sab.step == "fixed":
         run_fixed_step(search, start)
     else:
@@ -60,6 +63,6 @@ def _confirm(search: Search) -> None:
             search.end("converged" if best else "stalled")
             return
         if retries:
-            _climb(search, found[0], min(found[1], NARROW_CHECK))
+            _climb(search, found[0], min(found[1], NARROW_RADIUS))
         if not retries or search.best is best:
             search.end("stalled")

@@ -40,7 +40,7 @@ def read_structure(lower: LowerModel) -> Structure:
         background=background,
         kinds={c.name: c.ctype.__name__ for c in m.component_objects()},
         parameters={
-            c.name: c.extract_values()
+            c.name: dict(c.extract_values())
             for c in m.component_objects(pyo.Param)
             if len(c) <= len(lower.loads)
         },

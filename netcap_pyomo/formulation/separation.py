@@ -52,7 +52,7 @@ def separate(lower: LowerModel, given: Inputs) -> Separable | str:
     scale, groups = flow_scale(lower.case), ([], [])  # type: ignore[var-annotated]
     for (kind, shape, is_integral), terms in rows.items():
         columns = zip(zip(*terms, strict=True), (np.int64, np.int64, float), strict=True)
-        arrays = [np.array(column, dtype) for column, dtype in columns]
+        arrays = [np.array(column, dtype).T.copy() for column, dtype in columns]
         groups[kind].append(Group(shape, is_integral, 0.0 if kind else 1e-12 * scale, *arrays))
     sizes = len(lower.loads), len(lower.choices)
     loads, choices = (Batch(n, tuple(g)) for n, g in zip(sizes, groups, strict=True))

@@ -1,6 +1,5 @@
 """Many functions of one variable each, evaluated together by the shapes that they share."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import count
@@ -10,8 +9,8 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Floats, Ints, totals
-from netcap_pyomo.nlp.compiled import Compiled
+from netcap_pyomo.arrays import Floats, Ints
+from netcap_pyomo.nlp.compiled import Vectorised
 from netcap_pyomo.nlp.operators import OPERATORS
 
 Shape = str | tuple[Any, ...]
@@ -21,7 +20,7 @@ OWN, PARAMETER, CONSTANT = "x", "p", "c"
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Terms of one shape, a row for each. The first of a term's constants multiplies it."""
+    """Terms of one shape, a column for each. The first of a term's constants multiplies it."""
 
     shape: Shape
     is_integral: bool
@@ -38,9 +37,9 @@ class Group:
 
     @cached_property
     def _symbols(self) -> tuple[list[Any], Any]:
-        x, p = ca.SX.sym("x"), ca.SX.sym("p", self.parameters.shape[1])
-        c, slots = ca.SX.sym("c", self.constants.shape[1]), (count(), count(1))
-        same = (self.constants == self.constants[0]).all(0)
+        x, p = ca.SX.sym("x"), ca.SX.sym("p", self.parameters.shape[0])
+        c, slots = ca.SX.sym("c", self.constants.shape[0]), (count(), count(1))
+        same = (self.constants == self.constants[:, :1]).all(1)
 
         def built(shape: Shape) -> Any:
             if shape == OWN:
@@ -49,7 +48,7 @@ class Group:
                 return p[next(slots[0])]
             if shape == CONSTANT:  # as a number, a whole power turns into products
                 k = next(slots[1])
-                return ca.SX(float(self.constants[0, k])) if same[k] else c[k]
+                return ca.SX(float(self.constants[k, 0])) if same[k] else c[k]
             return OPERATORS[shape[0]](*[built(part) for part in shape[1:]])
 
         term = c[0] * built(self.shape)
@@ -60,20 +59,17 @@ class Group:
         slopes = ca.jacobian(function, symbols[by]).T
         return ca.substitute(slopes, symbols[0], ca.fmax(symbols[0], self.least))
 
-    def _compiled(self, output: Any) -> Compiled:
-        return Compiled(self._symbols[0], ca.densify(ca.cse(output)), len(self.owners))
+    @cached_property
+    def value(self) -> Vectorised:
+        return Vectorised(self._symbols[0], self._symbols[1])
 
     @cached_property
-    def value(self) -> Compiled:
-        return self._compiled(self._symbols[1])
+    def slope(self) -> Vectorised:
+        return Vectorised(self._symbols[0], self._off_zero(0))
 
     @cached_property
-    def slope(self) -> Compiled:
-        return self._compiled(self._off_zero(0))
-
-    @cached_property
-    def by_parameters(self) -> Compiled:
-        return self._compiled(self._off_zero(1))
+    def by_parameters(self) -> Vectorised:
+        return Vectorised(self._symbols[0], self._off_zero(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +93,21 @@ class Batch:
 
     def by_parameters(self, x: Floats, p: Floats) -> sp.csr_array:
         """Functions × p. An infinite parameter, such as an unlimited size, has no effect."""
-        total = sp.csr_array((self.size, len(p)))
+        places, entries = [np.empty((2, 0), np.int64)], [np.empty(0)]
         for group in (group for group in self.groups if group.parameters.size):
-            entries = group.by_parameters(x[group.owners], p[group.parameters], group.constants)
-            places = np.repeat(group.owners, group.parameters.shape[1]), group.parameters.ravel()
-            total += sp.csr_array((np.where(np.isfinite(entries), entries, 0), places), total.shape)
-        return total
+            slopes = group.by_parameters(
+                x[None, group.owners], p[group.parameters], group.constants
+            )
+            owners = np.tile(group.owners, len(group.parameters))
+            places.append(np.array([owners, group.parameters.ravel()]))
+            entries.append(np.where(np.isfinite(slopes), slopes, 0).ravel())
+        return sp.csr_array((np.concatenate(entries), np.hstack(places)), (self.size, len(p)))
 
     def _summed(self, what: str, x: Floats, p: Floats) -> Floats:
-        def parts() -> Iterator[Floats]:
-            for group in self.groups:
-                arguments = x[group.owners], p[group.parameters], group.constants
-                yield totals(group.owners, getattr(group, what)(*arguments), self.size)
-
-        return sum(parts(), np.zeros(self.size))
+        total = np.zeros(self.size)
+        for group in self.groups:
+            terms = getattr(group, what)(
+                x[None, group.owners], p[group.parameters], group.constants
+            )
+            total += np.bincount(group.owners, terms[0], self.size)
+        return total

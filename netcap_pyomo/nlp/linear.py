@@ -58,6 +58,8 @@ def run_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
         highs.setBasis(basis)
     highs.run()
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if basis is not None:  # a basis from another program can be singular in this one
+            return run_highs(program, options)
         raise _failure("highs", highs.modelStatusToString(highs.getModelStatus()))
     return highs
 

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.trust_region import WIDE_CHECK
+from netcap_pyomo.capacity.sab.radius import WIDE_RADIUS
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.formulation.upper import Amendment, UpperModel
@@ -53,7 +53,7 @@ def nearest_today(search: Search, start: Trial) -> Trial:
     try:
         second = problem.amended(Amendment(closeness), _TIDYING)
         shifted = second.evaluate(_shifted(problem, best.decision, False), best)
-        nearer = local_search(shifted, WIDE_CHECK).best
+        nearer = local_search(shifted, WIDE_RADIUS).best
         if nearer:
             best = Trial(problem, nearer.decision, nearer.equilibrium)
     except (SolverError, StoppedError) as error:

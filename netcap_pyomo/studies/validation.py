@@ -9,7 +9,7 @@ import numpy as np
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound.free_routing import upper_bound
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
+from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, Progress
@@ -182,7 +182,7 @@ def _restart(side: _Side, start: Trial, confined: bool) -> Trial | None:
         high = np.minimum(upper.upper, start.decision + reach)
         problem = problem.amended(Amendment(partial(_confine, names, low.tolist(), high.tolist())))
     with problem.control.timed():
-        search = local_search(problem.evaluate(start.decision), NARROW_CHECK, keep_start=False)
+        search = local_search(problem.evaluate(start.decision), NARROW_RADIUS, keep_start=False)
         problem.control.check()
     return search.best or (start if search.status == "converged" else None)
 

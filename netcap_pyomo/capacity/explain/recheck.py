@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, enlarged_input
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
+from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.nlp.pieces import at
@@ -49,7 +49,7 @@ def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> lis
                 if k < 0
             }
             start = larger.evaluate(larger.upper.decide(inputs.with_vector(vector), aside), best)
-            search = local_search(start, NARROW_CHECK)
+            search = local_search(start, NARROW_RADIUS)
         except (SolverError, StoppedError):
             break
         if search.best and search.status != "stopped":

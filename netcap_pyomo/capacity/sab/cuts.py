@@ -7,30 +7,36 @@ from netcap_pyomo.capacity.bilevel import FEASIBLE, Trial
 from netcap_pyomo.capacity.sab.lp import Tangents
 
 _PER_TRIAL = 40
-_IDLE_SOLVES = 4
+_IDLE_SOLVES = 10
+_TOO_FAR = 100.0
 
 
 class Cuts:
     """Each cut is a limit's tangent at a point where the limit was broken."""
 
     def __init__(self, scale: Floats) -> None:
-        self._scale = scale
-        self.clear()
-
-    def __len__(self) -> int:
-        return len(self._idle)
-
-    def clear(self) -> None:
-        size = len(self._scale)
+        self._scale, size = scale, len(scale)
         self._tangents = Tangents(np.empty(0, np.int64), np.empty(0), np.empty((0, size)))
         self._points, self._idle = np.empty((0, size)), np.empty(0)
 
-    def add(self, trial: Trial) -> None:
+    def add(self, trial: Trial, origin: Trial | None = None) -> bool:
+        """Returns whether the trial is on a plateau, as seen from `origin`.
+
+        There a limit rose on the way, but is flat again, so that its tangent says little.
+        """
+        if trial.worst > _TOO_FAR:
+            return False
         worst = np.argsort(-trial.excess)[:_PER_TRIAL]
-        limits = worst[(trial.excess[worst] > max(FEASIBLE / 10, 0.02 * trial.worst))]
-        self._tangents += Tangents(limits, trial.excess[limits], trial.slopes(limits))
+        limits = worst[trial.excess[worst] > max(FEASIBLE / 10, 0.02 * trial.worst)]
+        slopes = trial.slopes(limits)
+        self._tangents += Tangents(limits, trial.excess[limits], slopes)
         self._points = np.vstack([self._points, np.tile(trial.decision, (len(limits), 1))])
         self._idle = np.concatenate([self._idle, np.zeros(len(limits))])
+        if origin is None:
+            return False
+        rise = trial.excess[limits] - np.maximum(origin.excess[limits], 0)
+        is_flat = slopes @ (trial.decision - origin.decision) < 0.5 * rise
+        return bool(is_flat[rise > 0.25 * rise.max(initial=0)].any())
 
     def seen_from(self, at: Trial) -> Tangents:
         """A cut that would rule out `at` itself is tilted to pass through both points."""
@@ -44,8 +50,8 @@ class Cuts:
         return Tangents(cuts.limits, excess - surplus, slopes)
 
     def age(self, duals: Floats) -> None:
-        """Forget the cuts that several LPs in a row had no use for."""
-        self._idle = np.where(duals > 0, 0, self._idle + 1)
+        """Forget the cuts that several LPs in a row had no use for. Cuts are an LP's last rows."""
+        self._idle = np.where(duals[len(duals) - len(self._idle) :] > 0, 0, self._idle + 1)
         self._keep(self._idle <= _IDLE_SOLVES)
 
     def moved_to(self, at: Trial) -> None:

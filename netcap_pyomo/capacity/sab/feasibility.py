@@ -1,5 +1,7 @@
 """Getting back inside the limits, and noticing when there are none."""
 
+from copy import copy
+
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
@@ -14,23 +16,31 @@ from netcap_pyomo.errors import UnboundedError
 _RESTORING_STEPS = 10
 
 
-def restore(search: Search, stepper: Stepper, start: Trial, radius: float) -> Trial | None:
+def restore(
+    search: Search,
+    stepper: Stepper,
+    start: Trial,
+    radius: float,
+    known: Cuts | None = None,
+    margin: float = 0.0,
+) -> None:
     """Offer the search a feasible point near `start`, by Newton steps onto the limits.
 
-    Scaling productions back would not do: utilization is not monotone in them.
+    Scaling productions back would not do: utilization is not monotone in them. With a `margin`,
+    each step aims inside the limits by that share of the excess, and fewer are needed.
     """
     scale = search.problem.upper.scale
     at: Trial | None = start
-    cuts = Cuts(scale)
+    cuts = copy(known) if known else Cuts(scale)
     for _ in range(_RESTORING_STEPS):
         if at is None or at.is_feasible:
-            break
-        step = stepper.restore(at, max(radius, 10 * at.worst) * scale, cuts.seen_from(at))
+            return
+        reach = max(radius, 10 * at.worst) * scale
+        step = stepper.restore(at, reach, cuts.seen_from(at), margin * min(at.worst, 0.05))
         if not step.change.any():
-            break
+            return
         cuts.add(at)
-        at = search.attempt(at.decision + step.change, at)
-    return at
+        at = search.attempt(at.decision + step.change, at, min(0.1, 10 * at.worst) * (margin > 0))
 
 
 def refuse_runaway(at: Trial, step: Step) -> None:

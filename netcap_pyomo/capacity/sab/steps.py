@@ -30,22 +30,17 @@ class Stepper:
     def __init__(self, problem: Bilevel) -> None:
         self._problem = problem
         self._lp = LpSolver(problem.formulation, problem.profile.lp)
-        self._usual_price = np.inf
         self._watched: Ints = np.empty(0, dtype=np.int64)
 
     def ascend(self, at: Trial, reach: Floats, cuts: Tangents | None = None) -> Step:
         """The best step of at most `reach` in each decision. Cuts are measured from `at`."""
-        # The full penalty would give up any amount of the objective to shed the last overshoot.
-        step = self._solve(at, reach, cuts, 0.0, 3 * self._usual_price)
-        if step.overshoot.sum() > 0.5 * np.maximum(at.excess, 0).sum() + 1e-10:
-            step = self._solve(at, reach, cuts, 0.0) if self._usual_price < np.inf else step
-        if step.overshoot.sum() <= 1e-10 and step.prices.any():
-            self._usual_price = step.prices.max()
-        return step
+        return self._solve(at, reach, cuts, friction=0.0)
 
-    def restore(self, at: Trial, reach: Floats, cuts: Tangents | None = None) -> Step:
+    def restore(
+        self, at: Trial, reach: Floats, cuts: Tangents | None = None, margin: float = 0.0
+    ) -> Step:
         """The least step that meets the limits, sparing the objective where it can."""
-        return self._solve(at, reach, cuts, friction=1.5)
+        return self._solve(at, reach, cuts, friction=1.5, margin=margin)
 
     def _solve(
         self,
@@ -53,7 +48,7 @@ class Stepper:
         reach: Floats,
         cuts: Tangents | None,
         friction: float,
-        most_penalty: float = np.inf,
+        margin: float = 0.0,
     ) -> Step:
         upper, control = self._problem.upper, self._problem.control
         gain = at.gradient
@@ -62,7 +57,8 @@ class Stepper:
             np.minimum(upper.upper - at.decision, reach),
         )
         worth = np.abs(gain * upper.scale).max(initial=0) or 1.0
-        penalty = min(most_penalty, _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5))
+        penalty = _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5)
+        least = 0.01 * at.coarseness
         enforced = np.flatnonzero(~upper.exempt)
         limits = enforced
         if len(enforced) > _FEW_LIMITS:
@@ -70,6 +66,9 @@ class Stepper:
         while True:
             tangents = Tangents(limits, at.excess[limits], at.slopes(limits))
             tangents = tangents + cuts if cuts else tangents
+            if margin:
+                inside = margin * upper.physical[tangents.limits]
+                tangents = Tangents(tangents.limits, tangents.excess + inside, tangents.slopes)
             control.check()
             with control.phase("lp"):
                 if friction:
@@ -83,10 +82,10 @@ class Stepper:
                         np.concatenate([gain - drag, -gain - drag]),
                         np.concatenate([up, -down]),
                     )
-                    moves, duals = self._lp.maximise(gains, 0 * most, most, both, penalty)
+                    moves, duals = self._lp.maximise(gains, 0 * most, most, both, penalty, least)
                     change = np.subtract(*np.split(moves, 2))
                 else:
-                    change, duals = self._lp.maximise(gain, down, up, tangents, penalty)
+                    change, duals = self._lp.maximise(gain, down, up, tangents, penalty, least)
             control.counts["lp_solves"] += 1
             if len(limits) == len(enforced):
                 break

@@ -43,7 +43,8 @@ def grow_trees(paths: Paths, origin_start: Ints, link_count: int) -> Trees:
                 at = branch - root
             last[path] = at
         start[origin + 1] = count
-    return start, parent[:count].copy(), link_of[:count].copy(), last
+    unsigned = parent[:count].astype(np.uint32), link_of[:count].astype(np.uint32)
+    return start, unsigned[0], unsigned[1], last.view(np.uint32)
 
 
 @kernel
@@ -74,53 +75,52 @@ def feedback(
     weight: Floats,
     costs: Floats,
 ) -> Floats:
-    """The loads lost to columns of cost increases: B (diag(give) − give · weightᵀ) Bᵀ · costs."""
+    """The loads lost to columns of dearer loads: B (diag(give) − give · weightᵀ) Bᵀ · costs.
+
+    A scratch row stands between two rows of one array, so that each loop is vectorised.
+    """
     start, parent, link_of, last = trees
     pair_start, _, _, share = paths
-    width = costs.shape[1]
-    result, mean = np.zeros(costs.shape, costs.dtype), np.empty(width, costs.dtype)
-    along = np.empty((np.diff(start).max(), width), costs.dtype)
-    dearer = np.empty((np.diff(origin_start).max(), width), costs.dtype)
+    width, real = np.uint64(costs.shape[1]), costs.dtype.type
+    result = np.zeros(costs.shape, costs.dtype)
+    along = np.empty((np.diff(start).max(), costs.shape[1]), costs.dtype)
+    dearer = np.empty((np.diff(origin_start).max(), costs.shape[1]), costs.dtype)
+    mean, row = np.empty(costs.shape[1], costs.dtype), np.empty(costs.shape[1], costs.dtype)
     for origin in origins:
         root, size = start[origin], start[origin + 1] - start[origin]
         first, pairs = origin_start[origin], origin_start[origin + 1] - origin_start[origin]
-        along[0], mean[:] = 0.0, 0.0
+        along[0], mean[:] = 0, 0
         for branch in range(1, size):
-            own, before, cost = (
-                along[branch],
-                along[parent[root + branch]],
-                costs[link_of[root + branch]],
-            )
-            for column in range(width):
-                own[column] = before[column] + cost[column]
+            before, link = parent[root + branch], link_of[root + branch]
+            for c in range(width):
+                row[c] = along[before, c] + costs[link, c]
+            for c in range(width):
+                along[branch, c] = row[c]
         for k in range(pairs):
-            own, cost = dearer[k], costs[parking[first + k]]
-            for column in range(width):
-                own[column] = cost[column]
+            zone, part = parking[first + k], real(weight[first + k])
+            for c in range(width):
+                dearer[k, c] = costs[zone, c]
             for path in range(pair_start[first + k], pair_start[first + k + 1]):
-                cost, part = along[last[path]], share[path]
-                for column in range(width):
-                    own[column] += part * cost[column]
-            part = weight[first + k]
-            for column in range(width):
-                mean[column] += part * own[column]
-        along[:size] = 0.0
+                end, used = last[path], real(share[path])
+                for c in range(width):
+                    dearer[k, c] += used * along[end, c]
+            for c in range(width):
+                mean[c] += part * dearer[k, c]
+        along[:size] = 0
         for k in range(pairs):
-            own, sink, part = dearer[k], result[parking[first + k]], give[first + k]
-            for column in range(width):
-                own[column] = part * (own[column] - mean[column])
-                sink[column] += own[column]
+            zone, part = parking[first + k], real(give[first + k])
+            for c in range(width):
+                row[c] = part * (dearer[k, c] - mean[c])
+                result[zone, c] += row[c]
             for path in range(pair_start[first + k], pair_start[first + k + 1]):
-                sink, part = along[last[path]], share[path]
-                for column in range(width):
-                    sink[column] += part * own[column]
+                end, used = last[path], real(share[path])
+                for c in range(width):
+                    along[end, c] += used * row[c]
         for branch in range(size - 1, 0, -1):
-            own, before, sink = (
-                along[branch],
-                along[parent[root + branch]],
-                result[link_of[root + branch]],
-            )
-            for column in range(width):
-                before[column] += own[column]
-                sink[column] += own[column]
+            before, link = parent[root + branch], link_of[root + branch]
+            for c in range(width):
+                row[c] = along[branch, c]
+                result[link, c] += row[c]
+            for c in range(width):
+                along[before, c] += row[c]
     return result

@@ -31,7 +31,7 @@ from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.separable import LEAST_PRODUCTION, Separable
 from netcap_pyomo.formulation.statement import Statement
 
-_BLOCK = 32
+_BLOCK = 64
 _STRONG_FEEDBACK = 1.0
 _MOST_STRONG = 500
 _TOLERANCE = 1e-9
@@ -47,7 +47,7 @@ class ClosedFormSensitivity:
         self._paths, inputs = equilibrium.paths, equilibrium.inputs
         demand, origin_of = statement.case.demand, statement.structure.origin_of
         self._links, self._pairs = links, pairs = len(equilibrium.flow), len(equilibrium.trips)
-        self._parking = links + demand.destination.astype(np.int64)
+        self._parking = (links + demand.destination).astype(np.uint32)
         self._slope = costs.load_costs(inputs).slope(equilibrium.load)
         self._direct = costs.load_costs(inputs).by_inputs(equilibrium.load)
         self._detours, self._factor = detour_basis(equilibrium, self._slope[:links])
@@ -153,7 +153,7 @@ class ClosedFormSensitivity:
     def _respond(self, load: Floats, cost: Floats, error: float) -> tuple[Floats, Floats]:
         """dx and dt for columns of a and τ."""
         slope, root = self._slope[:, None], self._slope[:, None] ** 0.5
-        z = load - self._feedback(cost - slope * self._reroute(cost)) if cost.any() else load
+        z = load - self._feedback(cost - slope * self._reroute(cost), error) if cost.any() else load
 
         # In y = √H Q z the system is symmetric and positive definite.
         residual = self._project(root * z)
@@ -167,17 +167,19 @@ class ClosedFormSensitivity:
             guess = self._precondition(residual)
             now = (guess * residual).sum(0)
             direction, last = guess + _ratio(now, last) * direction, now
-            lost = self._feedback(root * direction)
+            lost = self._feedback(root * direction, error)
             image = direction + self._project(root * lost)
             step = _ratio(now, (direction * image).sum(0))
             z, residual = z - step * lost, residual - step * image
         raise SolverError("The sensitivities did not converge. Check the units of the dispersion.")
 
-    def _feedback(self, cost: Floats) -> Floats:
+    def _feedback(self, cost: Floats, error: float = 0.0) -> Floats:
         """M · cost"""
         origins = self._origin_start, self._origins, self._parking
-        cost = np.ascontiguousarray(cost)
-        return covariance.feedback(
+        # Single precision is half again as quick, and is good for five digits.
+        size = np.abs(cost).max(0) + 1e-300 if error > 1e-3 else 1.0
+        cost = np.ascontiguousarray(cost / size, np.float32 if error > 1e-3 else np.float64)
+        return size * covariance.feedback(
             self._trees, self._paths.arrays, *origins, self._give, self._weight, cost
         )
 

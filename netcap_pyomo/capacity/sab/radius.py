@@ -1,0 +1,38 @@
+"""How far a step may move each decision."""
+
+import numpy as np
+
+from netcap_pyomo.arrays import Floats
+
+FIRST_RADIUS, WIDE_RADIUS, NARROW_RADIUS = 1.0, 3e-2, 1e-3
+"""In units of each decision's scale: to start afresh, from a good point, and to stay near one."""
+WELL_KEPT = 0.6
+"""A step to the edge that keeps this share of its promise doubles the radius."""
+TURNED, STRAIGHT = 0.5, 1.3
+"""What multiplies a decision's share of the radius when it turns round, and when it does not.
+
+An LP's steps run from corner to corner, so a decision whose best value is inside would zigzag.
+"""
+_LEAST_SHARE = 0.01
+
+
+class Radius:
+    def __init__(self, size: float, scale: Floats) -> None:
+        self.size, self._scale = size, scale
+        self._share, self._last = np.ones(len(scale)), np.zeros(len(scale))
+
+    @property
+    def reach(self) -> Floats:
+        return self.size * self._share * self._scale
+
+    def reject(self, change: Floats) -> None:
+        self.size = 0.5 * min(self.size, self._length(change))
+
+    def accept(self, change: Floats, kept: float) -> None:
+        if kept > WELL_KEPT and self._length(change) > 0.9 * self.size:
+            self.size *= 2
+        factor = np.where(change * self._last < 0, TURNED, STRAIGHT)
+        self._share, self._last = np.clip(self._share * factor, _LEAST_SHARE, 1.0), change
+
+    def _length(self, change: Floats) -> float:
+        return float(np.abs(change / (self._share * self._scale)).max())
