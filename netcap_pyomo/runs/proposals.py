@@ -1,4 +1,4 @@
-"""First guesses for the two settings that no data set comes with: dispersion and scale."""
+"""First guesses for the settings that no data set comes with: dispersion, and room to grow."""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,10 +11,14 @@ from netcap_pyomo.equilibrium.shortest import ShortestPaths
 from netcap_pyomo.runs.network_capacity import open_problem
 from netcap_pyomo.runs.setup import Setup
 
+Assumption = tuple[float | str, str]
+"""A value, and the reason for it."""
+
 _HEADROOM = 0.8
+_MARGIN, _GROWTH = 0.05, 0.25
 
 
-def propose_dispersion(case: Case) -> tuple[float, str]:
+def propose_dispersion(case: Case) -> Assumption:
     """The θ at which a logit on free-flow costs has the observed mean trip cost, and why."""
     network, demand = case.network, case.demand
     cost = ShortestPaths(case, network.free_flow_time + network.flat_cost).cost
@@ -39,20 +43,24 @@ def propose_dispersion(case: Case) -> tuple[float, str]:
     return float(f"{theta:.3g}"), reason
 
 
-def propose_scale(setup: Setup, control: Control) -> tuple[float, str]:
-    """A scale at which the fixed trips fit with room to spare, and why."""
+def propose_room(setup: Setup, control: Control) -> tuple[dict[str, Assumption], str]:
+    """By key, what gives the full trips room to grow; and an alternative, if they need any."""
     problem = open_problem(setup, control)
     today = fixed_only(problem)
+    peak = f"{today.peak_utilization:.0%}"
     if today.worst < -1e-3:
-        return (
-            1.0,
-            f"the trips fit as they are, at a peak utilization of {today.peak_utilization:.0%}",
-        )
+        reason = f"the trips fit as they are, at a peak utilization of {peak}"
+        return {"demand.scale": (1.0, reason)}, ""
     largest = ReserveSearch(today).run().equilibrium.inputs.multiplier
     scale = significant(_HEADROOM * largest, digits=2)
     while not fixed_only(problem, scale, today).is_feasible:
         scale = significant(_HEADROOM * scale, digits=2)
-    return scale, (
-        f"the full trips load a limit to {today.peak_utilization:.0%}, and "
+    assumptions: dict[str, Assumption] = {
+        "limits.overloaded": ("hold", f"today's trips load a limit to {peak}, and that is borne"),
+        "limits.margin": (_MARGIN, "what is full today may carry this share more"),
+        "limits.max_growth": (_GROWTH, "no origin adds more than this share of its trips"),
+    }
+    return assumptions, (
+        f'Or keep every physical limit, with scale = {scale:g} and limits.overloaded = "error": '
         f"{significant(largest):g} is the largest scale that fits"
     )

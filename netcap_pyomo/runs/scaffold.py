@@ -15,7 +15,7 @@ from netcap_pyomo.io import load_case
 from netcap_pyomo.io.commented import commented_case
 from netcap_pyomo.resources import MODELS, SOLVERS
 from netcap_pyomo.results.atomic import write_files
-from netcap_pyomo.runs.proposals import propose_dispersion, propose_scale
+from netcap_pyomo.runs.proposals import Assumption, propose_dispersion, propose_room
 from netcap_pyomo.runs.setup import Setup
 
 _ACTIVE_MODELS = ["models/ctdta.py", "models/capacity_lp.py", "models/mpec.py"]
@@ -49,15 +49,18 @@ def start_case(
                 f"{folder / name} exists already, and is left alone. Choose a new folder."
             )
 
-    assumptions: dict[str, tuple[float, str]] = {}
+    assumptions: dict[str, Assumption] = {}
+    remarks: dict[str, str] = {}
     case = _users_case(paths, overrides) if paths else load_case(example, overrides)
     if paths and case.demand.dispersion is None:
         assumptions["demand.dispersion"] = propose_dispersion(case)
         case = case.with_overrides({"demand.dispersion": assumptions["demand.dispersion"][0]})
-    if paths and "demand.scale" not in overrides:
+    if paths and not {"demand.scale", "limits.overloaded"} & overrides.keys():
         with Control(progress=progress) as control:
-            assumptions["demand.scale"] = propose_scale(Setup.of(case, None, None), control)
-        case = case.with_overrides({"demand.scale": assumptions["demand.scale"][0]})
+            room, remarks["demand.scale"] = propose_room(Setup.of(case, None, None), control)
+        room = {key: assumed for key, assumed in room.items() if key not in overrides}
+        case = case.with_overrides({key: value for key, (value, _) in room.items()})
+        assumptions |= room
 
     settings = {
         key: dict(value) if isinstance(value, dict) else value
@@ -68,13 +71,13 @@ def start_case(
     for section in (value for value in settings.values() if isinstance(value, dict)):
         for key in {"path", "nodes"} & section.keys():
             section[key] = _seen_from(section[key], folder if paths else example.parent)
-    remarks = {key: f"ASSUMPTION: {reason}" for key, (_, reason) in assumptions.items()}
+    remarks |= {key: f"ASSUMPTION: {reason}" for key, (_, reason) in assumptions.items()}
     write_files(folder, {**files, "case.toml": commented_case(settings, remarks)})
 
     command = f"netcap solve {shlex.quote(str(folder / 'case.toml'))}"
     return [
         f"Wrote {folder / 'case.toml'}, with models/ and solvers/ to edit.",
-        *(f"Assumed {key} = {value:g}: {reason}." for key, (value, reason) in assumptions.items()),
+        *(f"Assumed {key} = {value}: {reason}." for key, (value, reason) in assumptions.items()),
         f"Next: {command}",
     ]
 

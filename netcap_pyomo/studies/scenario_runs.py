@@ -16,7 +16,7 @@ from netcap_pyomo.io import load_case
 from netcap_pyomo.parallel import Workers
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import check_target, run_folder, write_result
-from netcap_pyomo.runs.network_capacity import Starts, run_solve
+from netcap_pyomo.runs.network_capacity import Starts, open_problem, run_solve
 from netcap_pyomo.runs.reserve_capacity import run_reserve
 from netcap_pyomo.runs.setup import Setup, SolverSource, hashes, versions
 from netcap_pyomo.studies.collection import collected, outcome_row
@@ -69,8 +69,10 @@ def scenarios(
             except InputError as error:
                 outcomes[plan.name] = error
                 control.notice(f"'{plan.name}' cannot run. {error}")
-        if not jobs:
+        if not jobs or (plans[0].shares_baseline and plans[0].name not in jobs):
             raise outcomes[plans[0].name]  # type: ignore[misc]
+        if plans[0].shares_baseline:
+            jobs = _with_first_baseline(jobs, control)
         inputs = hashes(path)
         inputs |= {
             file: digest for job in jobs.values() for file, digest in job.setup.inputs.items()
@@ -136,6 +138,18 @@ def _job(plan: Plan, folder: Path, overrides: Mapping[str, Any], solver: SolverS
     starts = Starts(settings.starts or 1, settings.seed or 0, workers=1)
     policy = policy_of(settings.price_range, settings.extra_spaces, settings.zones)
     return _Job(setup, settings.command or "solve", starts, settings.time_limit, policy)
+
+
+def _with_first_baseline(jobs: dict[str, _Job], control: Control) -> dict[str, _Job]:
+    """Later runs with no limits.today of their own are measured from the first's traffic."""
+    first, *later = jobs
+    today = open_problem(jobs[first].setup, control).baselines.as_data()
+    shared = dict(jobs)
+    for name in (name for name in later if jobs[name].setup.case.today is None):
+        setup = jobs[name].setup
+        measured = replace(setup, case=replace(setup.case, today=today))
+        shared[name] = replace(jobs[name], setup=measured)
+    return shared
 
 
 def _run(job: _Job) -> Result:

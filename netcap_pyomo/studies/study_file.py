@@ -47,6 +47,8 @@ class Sweep(_Variation):
 class StudyFile(_Variation):
     format: Literal[1] = 1
     name: str = ""
+    baseline: Literal["own", "first"] = "own"
+    """Whose fixed trips are "today", for the limits that are measured from it."""
     scenario: list[Scenario] = []
     sweep: list[Sweep] = []
 
@@ -60,6 +62,7 @@ class Plan:
     overrides: tuple[dict[str, Any], ...]
     labels: dict[str, Any]
     """Extra columns of its row in the comparison."""
+    shares_baseline: bool
 
 
 def read_study(source: str | Path) -> tuple[str, Path, list[Plan]]:
@@ -99,7 +102,9 @@ def _plan(
     shared = _Variation.model_fields.keys()
     merged = {key: getattr(own if key in own.model_fields_set else study, key) for key in shared}
     merged["model"] = [*study.model, *own.model]
-    return Plan(name, _Variation(**merged), (study.set, own.set, point), labels)
+    return Plan(
+        name, _Variation(**merged), (study.set, own.set, point), labels, study.baseline == "first"
+    )
 
 
 def _axes(vary: dict[str, Any], path: Path, above: str = "") -> dict[str, list[Any]]:

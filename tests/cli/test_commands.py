@@ -140,7 +140,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_best_point(shared):
     assert summary["peak_utilization"] <= 1 + 1e-6
 
 
-def test_init_proposes_a_dispersion_and_a_scale_that_solve(run, shared, tmp_path):
+def test_init_proposes_a_dispersion_and_held_limits_that_solve(run, shared, tmp_path):
     data = shared / "networks" / "SiouxFalls"
     run(
         "init city --network",
@@ -149,8 +149,10 @@ def test_init_proposes_a_dispersion_and_a_scale_that_solve(run, shared, tmp_path
         data / "SiouxFalls_trips.tntp",
     )
     text = (tmp_path / "city" / "case.toml").read_text("utf-8")
-    assert text.count("ASSUMPTION") == 2
-    assert tomllib.loads(text)["demand"]["scale"] == 0.14
+    assert text.count("ASSUMPTION") == 4
+    assert "scale = 0.14 " in text
+    assert tomllib.loads(text)["demand"]["scale"] == 1
+    assert tomllib.loads(text)["limits"]["overloaded"] == "hold"
     case = netcap.load_case(tmp_path / "city", {"demand.scale": 0})
     produced = {
         zone: 1e-6 * case.demand.trips[case.demand.origin == k].sum()
@@ -160,7 +162,8 @@ def test_init_proposes_a_dispersion_and_a_scale_that_solve(run, shared, tmp_path
     assert od.variable @ od.time / od.variable.sum() == pytest.approx(
         case.demand.trips @ od.time / 360_600, rel=1e-3
     )
-    assert strict(run("solve city --solver sab-evans --json").stdout)["variable_trips"] > 0
+    summary = strict(run("solve city --json").stdout)
+    assert (summary["status"], summary["capacity"] > 360_600) == ("converged", True)
 
 
 def test_the_copies_from_init_are_the_ones_that_run(run, tmp_path):

@@ -337,3 +337,17 @@ def test_a_model_may_be_a_function_or_a_module_and_is_saved(tmp_path):
     assert netcap.solve(tmp_path).capacity == pytest.approx(result.capacity)
     with pytest.raises(netcap.ModelError, match="named as one of these"):
         netcap.solve("six-node", model=lambda m, case: None)
+
+
+@pytest.mark.slow
+def test_tolls_let_sioux_falls_carry_more(shared):
+    result = netcap.solve("sioux-falls", model="link_tolls", recheck=0)
+    assert (result.status, len(result.decisions)) == ("converged", 76)
+    assert result.capacity > 203_082.7
+    assert result.peak_utilization <= 1 + 1e-6
+
+
+def test_a_sum_of_logarithms_gives_every_origin_of_sioux_falls_trips(shared):
+    result = netcap.solve("sioux-falls", model=edit("log_objective"), recheck=0)
+    assert result.status == "converged"
+    assert min(result.productions.values()) > 100

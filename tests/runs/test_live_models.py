@@ -1,4 +1,6 @@
 import io
+import subprocess
+import sys
 
 import highspy
 import pyomo.environ as pyo
@@ -63,3 +65,26 @@ def test_every_level_is_exported_with_its_names(tmp_path, level, suffix):
 def test_a_nonlinear_model_is_not_exported_as_lp(tmp_path):
     with pytest.raises(netcap.InputError, match="not linear"):
         netcap.export("six-node", tmp_path / "model.lp", "lower")
+
+
+def test_the_live_model_responds_to_a_production_with_pip_alone():
+    m = netcap.pyomo_model("six-node")
+    m.production[1] = 60
+    outcome = pyo.SolverFactory("netcap_ipopt").solve(m)
+    assert pyo.check_optimal_termination(outcome)
+    expected = netcap.assign("six-node", {1: 60}).links.flow.tolist()
+    assert [m.flow[a].value for a in m.links] == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_solver_is_registered_on_import_and_gives_duals():
+    code = """
+import pyomo.environ as pyo, netcap_pyomo
+m = pyo.ConcreteModel()
+m.x, m.dual = pyo.Var(initialize=1), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+m.least = pyo.Constraint(expr=m.x >= 3)
+m.objective = pyo.Objective(expr=m.x**2)
+pyo.SolverFactory("netcap_ipopt").solve(m)
+print(m.x.value, m.dual[m.least])
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code])
+    assert list(map(float, printed.split())) == pytest.approx([3, 6])

@@ -1,0 +1,105 @@
+"""The capacity of a network with two origins, by enumeration. It imports nothing of the package.
+
+The equilibrium is a root of Wardrop's and the logit's conditions over every simple path. The
+capacity is the best point on the boundary, which is found along rays of productions.
+"""
+
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import networkx as nx
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar, root
+
+PAIRS = [(1, 3), (1, 4), (2, 3), (2, 4)]
+ORIGIN, DESTINATION = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
+
+
+@dataclass
+class Town:
+    ends: list
+    capacity: np.ndarray
+    free_flow_time: np.ndarray
+    fixed: np.ndarray
+    spaces: np.ndarray
+    price: np.ndarray
+    dispersion: np.ndarray
+    rate: np.ndarray = field(default_factory=lambda: np.ones(2))
+    pair_term: np.ndarray = field(default_factory=lambda: np.zeros(4))
+    transit_time: float = np.inf
+    background: dict = field(default_factory=dict)
+    surcharges: list = field(default_factory=list)
+    """Links, each with a function of its flow and the toll."""
+    limits: list = field(default_factory=list)
+    """Functions of a state that must not exceed 0."""
+    objective: object = sum
+
+    def __post_init__(self):
+        graph = nx.DiGraph(self.ends)
+        paths = [(k, p) for k, pair in enumerate(PAIRS) for p in nx.all_simple_paths(graph, *pair)]
+        self.pair_of = np.array([k for k, _ in paths])
+        self.uses = np.array(
+            [[end in nx.utils.pairwise(p) for _, p in paths] for end in self.ends], dtype=float
+        )
+        self.guess = np.ones(len(paths) + 8)
+
+    def _state(self, unknowns, productions, toll):
+        paths, least, trips = unknowns[:-8], unknowns[-8:-4], unknowns[-4:]
+        flow = self.uses @ paths
+        for link, amount in self.background.items():
+            flow[link] += amount
+        time = self.free_flow_time * (1 + 0.15 * (flow / self.capacity) ** 4)
+        cost = time.copy()
+        for link, surcharge in self.surcharges:
+            cost[link] += surcharge(flow[link], toll)
+        parked = self.rate * np.bincount(DESTINATION, self.fixed + trips)
+        parking = self.price + 2 * (1 + (parked / self.spaces) ** 2)
+        theta = self.dispersion[ORIGIN]
+        utility = -theta * (least + parking[DESTINATION] + self.pair_term)
+        by_transit = -theta * self.transit_time
+        top = np.maximum(utility, by_transit).reshape(2, 2).max(1)[ORIGIN]
+        weight = np.exp(utility - top)
+        total = np.bincount(ORIGIN, weight + np.exp(by_transit - top))
+        surplus = 10 * (cost @ self.uses - least[self.pair_of])
+        residual = [
+            paths + surplus - np.hypot(paths, surplus),
+            np.bincount(self.pair_of, paths) - self.fixed - trips,
+            trips - (productions / total)[ORIGIN] * weight,
+        ]
+        return SimpleNamespace(
+            residual=np.concatenate(residual),
+            productions=productions,
+            flow=flow,
+            time=time,
+            least=least,
+            parked=parked,
+        )
+
+    def equilibrium(self, productions, toll=0.0):
+        for guess in (self.guess, np.full(len(self.guess), 10.0)):
+            found = root(lambda x: self._state(x, productions, toll).residual, guess, method="lm")
+            if np.abs(found.fun).max() < 1e-7:
+                self.guess = found.x
+                return self._state(found.x, productions, toll)
+        raise AssertionError(f"The brute force found no equilibrium at {productions}.")
+
+    def excess(self, productions, toll=0.0):
+        state = self.equilibrium(productions, toll)
+        own = [limit(state) for limit in self.limits]
+        return max(*(state.flow / self.capacity - 1), *(state.parked / self.spaces - 1), *own)
+
+    def best(self, toll=0.0):
+        """The largest objective."""
+
+        def on_ray(share):
+            ray, far = np.array([share, 1 - share]), 100.0
+            while self.excess(far * ray, toll) < 0:
+                far *= 1.5
+            length = brentq(lambda t: self.excess(t * ray, toll), 0, far, xtol=1e-5)
+            return self.objective(np.maximum(length * ray, 1e-9))
+
+        shares = np.linspace(0, 1, 9)
+        values = [on_ray(share) for share in shares]
+        around = np.clip(shares[np.argmax(values)] + np.array([-1, 1]) / 8, 0, 1)
+        peak = minimize_scalar(lambda share: -on_ray(share), bounds=around, options={"xatol": 1e-5})
+        return max(*values, -peak.fun)
