@@ -19,6 +19,7 @@ _HOMES = {
     ),
     "formulation": ("Route", "Tangent"),
     "formulation.build": ("fixed_variable",),
+    "capacity.bound.region": ("Region",),
     "nlp.integrals": ("integral",),
     "results": ("Result", "load_result"),
     "runs.assignment": ("assign",),
@@ -35,6 +36,7 @@ _HOMES = {
 __all__ = [name for names in _HOMES.values() for name in names]
 
 if TYPE_CHECKING:
+    from netcap_pyomo.capacity.bound.region import Region as Region
     from netcap_pyomo.case import Case as Case
     from netcap_pyomo.case import Label as Label
     from netcap_pyomo.errors import InputError as InputError

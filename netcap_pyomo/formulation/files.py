@@ -19,10 +19,10 @@ from netcap_pyomo.case import Case
 from netcap_pyomo.errors import InputError, ModelError, did_you_mean
 from netcap_pyomo.resources import MODELS, VARIANTS
 
-REPLACEMENTS = ("lower_level", "upper_level", "linear_program", "single_level")
+REPLACEMENTS = ("lower_level", "upper_level", "linear_program", "single_level", "relaxation")
 AMENDMENTS = ("amend_lower", "amend_upper")
 _HOOKS = REPLACEMENTS + AMENDMENTS
-_STOCK = ("ctdta.py", "capacity_lp.py", "mpec.py")
+_STOCK = ("ctdta.py", "capacity_lp.py", "mpec.py", "relaxation.py")
 
 STOCK_LOWER_LEVEL = "49d1c1da08debac0"
 """The fingerprint of the models/ctdta.py whose equations the Evans solver implements."""

@@ -1,0 +1,203 @@
+"""Both bounds on the capacity, brought together: a proof from above, and searches from below."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from netcap_pyomo.arrays import Floats
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.bound.adapter import counts_trips, instance_of
+from netcap_pyomo.capacity.bound.box import HORIZON
+from netcap_pyomo.capacity.bound.proof import Proof
+from netcap_pyomo.capacity.methods import local_search
+from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.case import Case
+from netcap_pyomo.errors import InputError, ModelError, SolverError, StoppedError
+from netcap_pyomo.formulation.upper import Amendment, UpperModel
+
+MOST_FOR_PROOF, MOST_FOR_QUICK_PROOF, MOST_FOR_FREE_ROUTING = 100_000, 20_000, 400_000
+"""Origins × links."""
+MOST_NODES = 2_000
+_PATIENCE, _LEAST_PROGRESS = 500_000, 0.02
+"""The bound no longer moves if that many pivots take less than that share off the gap."""
+_REAL_GAIN = 1e-7
+
+
+class Bounds(NamedTuple):
+    seconds: float
+    capacity: float
+    upper_bound: float
+    boxes: int
+    lps: int
+
+
+@dataclass(eq=False)
+class Certificate:
+    search: Search
+    """The one that found the best point."""
+    relaxed: list[str]
+    history: list[Bounds] = field(default_factory=list)
+    reason: str = ""
+    """Why it ended, unless the gap was reached."""
+
+    @property
+    def bound(self) -> float | None:
+        last = self.history[-1].upper_bound
+        return last if np.isfinite(last) else None
+
+
+def require_small(case: Case) -> None:
+    if _size(case) > MOST_FOR_PROOF or len(case.network.nodes) > MOST_NODES:
+        raise InputError(
+            f"{case.name} is too large to certify: it has {_size(case):,} origins × links and "
+            f"{len(case.network.nodes):,} nodes, and the most are {MOST_FOR_PROOF:,} and "
+            f"{MOST_NODES:,}. `netcap solve --starts N` shows how much its local optima differ."
+        )
+
+
+def first_bound(at: Trial) -> float | None:
+    """That of the first relaxation, or of free routing if that would be slow. It takes no point
+    for granted, so it is a check on `at` too."""
+    problem, control, case = at.problem, at.problem.control, at.problem.case
+    if _size(case) > MOST_FOR_FREE_ROUTING:
+        control.notice("The upper bound is left out: its LP would be too large.")
+        return None
+    control.report("upper bound")
+    with control.phase("bound"):
+        is_quick = _size(case) <= MOST_FOR_QUICK_PROOF and len(case.network.nodes) <= MOST_NODES
+        try:
+            instance = instance_of(at, with_costs=is_quick)
+            proof = Proof(instance, problem.formulation.replacement("relaxation"), control)
+            proof.relax()
+        except ModelError as error:
+            control.notice(f"There is no upper bound. {error}")
+            return None
+    for note in instance.relaxed:
+        control.notice(f"In the upper bound, {note}.")
+    return proof.bound if proof.bound < HORIZON else None
+
+
+def certify_search(search: Search, gap: float, threads: int) -> Certificate:
+    """Go on from a search until the bound is within `gap`, stops moving, or is stopped."""
+    return _Closing(search, gap, threads).run()
+
+
+class _Closing:
+    def __init__(self, search: Search, gap: float, threads: int) -> None:
+        assert search.best is not None
+        problem = search.problem
+        self._control, self._gap = problem.control, gap
+        self._most = search.best
+        """The feasible point with the most trips: the answer, unless the objective is edited."""
+        with self._control.phase("bound"):
+            self._instance = instance_of(search.best)
+        self._proof = Proof(
+            self._instance, problem.formulation.replacement("relaxation"), problem.control, threads
+        )
+        self._found = Certificate(search, list(self._instance.relaxed))
+        for note in self._instance.relaxed:
+            self._control.notice(f"In the upper bound, {note}.")
+        self._for_trips = problem
+        if not counts_trips(problem.upper):
+            self._for_trips = problem.amended(Amendment(_maximise_trips))
+            self._found.relaxed.append("the objective is edited, and the bound is on trips")
+            self._control.notice(
+                "The upper bound is on the number of trips. It proves nothing of the edited "
+                "objective, whose best point may carry fewer."
+            )
+
+    def run(self) -> Certificate:
+        found, proof, control = self._found, self._proof, self._control
+        try:
+            self._record()
+            self._close()
+        except StoppedError as stop:
+            found.reason = str(stop)
+        self._record()
+        if proof.bound <= (1 + self._gap) * found.history[-1].capacity:
+            found.reason = ""
+        elif not found.reason:
+            found.reason = "no progress" if proof.boxes else "edited objective"
+        if failures := control.counts["failed_bound_lps"]:
+            control.notice(f"HiGHS failed on {failures} LPs. The bound holds without them.")
+        return found
+
+    def _close(self) -> None:
+        """The searches thin out as the steps go on, so that they take a small share of the time."""
+        proof, control = self._proof, self._control
+        control.check()
+        with control.phase("bound"):
+            proof.relax()
+        steps = next_start = 0
+        mark = self._work, self._distance
+        while proof.boxes:
+            self._record()
+            control.check()
+            is_stuck = proof.is_final or self._work > mark[0] + _PATIENCE
+            if proof.point is not None and (is_stuck or steps >= next_start):
+                self._search_from(proof.point[self._instance.place["production"]])
+                next_start = 1 + 2 * steps
+            if self._distance < (1 - _LEAST_PROGRESS) * mark[1]:
+                mark = self._work, self._distance
+            elif proof.is_final or (is_stuck and control.time_limit == np.inf):
+                return
+            elif is_stuck:
+                mark = self._work, self._distance
+            if proof.boxes and not proof.is_final:
+                with control.phase("bound"):
+                    proof.step()
+            steps += 1
+
+    @property
+    def _work(self) -> int:
+        """In pivots. Building a small relaxation takes as long as a thousand."""
+        counts = self._control.counts
+        return counts["bound_pivots"] + 1000 * counts["relaxations"]
+
+    @property
+    def _distance(self) -> float:
+        return self._proof.bound - self._most.equilibrium.total_trips
+
+    def _search_from(self, production: Floats) -> None:
+        problem, found = self._for_trips, self._found
+        inputs = self._most.equilibrium.inputs.with_values(production=production)
+        named = self._most.problem.upper.named(self._most.decision)
+        decision = problem.upper.decide(named=named)
+        decision = np.where(problem.upper.is_production, problem.upper.decide(inputs), decision)
+        self._control.counts["starts_from_relaxations"] += 1
+        try:
+            with self._control.quietly():
+                search = local_search(problem.evaluate(decision, self._most))
+        except SolverError:
+            return
+        trips = self._most.equilibrium.total_trips
+        if search.best and search.best.equilibrium.total_trips > (1 + _REAL_GAIN) * trips:
+            self._most = search.best
+            if problem is found.search.problem:
+                found.search = search
+            self._record()
+
+    def _record(self) -> None:
+        proof, control, best = self._proof, self._control, self._found.search.best
+        assert best is not None
+        proof.raise_floor((1 + self._gap * (1 - 1e-6)) * self._most.equilibrium.total_trips)
+        capacity, bound = best.equilibrium.total_trips, proof.bound
+        bound = bound if bound < HORIZON else np.inf
+        self._found.history.append(
+            Bounds(control.solving_seconds, capacity, bound, proof.boxes, control.counts["bound_lps"])
+        )
+        above = f"{bound:,.1f}, gap {bound / (capacity or 1) - 1:.3%}"
+        control.report(f"capacity {capacity:,.1f}, upper bound {above if bound < np.inf else 'not yet known'}")
+
+
+def _maximise_trips(upper: UpperModel) -> None:
+    m = upper.model
+    for objective in m.component_data_objects(pyo.Objective, active=True):
+        objective.set_value(sum(m.production.values()))
+        objective.sense = pyo.maximize
+
+
+def _size(case: Case) -> int:
+    return len(case.origins) * len(case.network.links)

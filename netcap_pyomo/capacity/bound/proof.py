@@ -1,0 +1,126 @@
+"""Branch and bound: always work on the box that could hold the most trips."""
+
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from netcap_pyomo.arrays import Floats
+from netcap_pyomo.capacity.bound.box import Box
+from netcap_pyomo.capacity.bound.instance import Instance
+from netcap_pyomo.capacity.bound.region import Region, region_of
+from netcap_pyomo.capacity.bound.tightening import Relaxed, looseness
+from netcap_pyomo.control import Control
+import os
+_LPS_IN_A_ROUND = int(os.environ.get("N",80))
+_SLOW = float(os.environ.get("SLOW",0.03))
+"""A box is split once a round takes less than this share off its looseness."""
+_RECOVERY = 0.02
+"""What each round adds to an end's promise, so that every end has its turn."""
+_TOP = float(os.environ.get("TOP",0.4))
+_FAR_TOO_WIDE = 100
+
+
+@dataclass(order=True)
+class _Node:
+    rank: float
+    box: Box = field(compare=False)
+    promise: Floats = field(compare=False)
+    """By end of an interval: the share by which it is expected to move if it is pushed."""
+
+
+class Proof:
+    """No productions carry more than `bound` trips. Each step may lower that, and none is needed.
+
+    Only points with more than `floor` trips are looked for. Any floor is sound, because the bound
+    is never reported below it; it is useful just above the best answer known.
+    """
+
+    def __init__(
+        self, instance: Instance, build: Callable[[Region], Any], control: Control, threads: int = 1
+    ) -> None:
+        self._build, self._control, self._threads = build, control, threads
+        self._instance, box = instance, Box.around_all(instance)
+        self.floor = float(box["total"][0][0])
+        self._open = [_Node(-box.bound, box, np.ones(2 * len(box.low)))]
+        self.point: Floats | None = None
+        """The quantities at the optimum of the last relaxation."""
+        self.is_final = False
+        """Whether the first box has nothing left to narrow or split."""
+        self._relaxed: Relaxed | None = None
+
+    @property
+    def bound(self) -> float:
+        return max(self.floor, self._open[0].box.bound) if self._open else self.floor
+
+    @property
+    def boxes(self) -> int:
+        """How many may still hold more than the floor."""
+        return sum(node.box.bound > self.floor for node in self._open)
+
+    def raise_floor(self, trips: float) -> None:
+        self.floor = max(self.floor, trips)
+
+    def relax(self) -> None:
+        """The first relaxation, again while the box that it was built on proves far too wide."""
+        while self._open:
+            node = self._open[0]
+            self._relaxed = relaxed = self._relax(node.box)
+            self._replace_first([relaxed.box] if relaxed else [], node.promise)
+            if not relaxed or _FAR_TOO_WIDE * self.bound > relaxed.region.box.bound:
+                break
+        self.is_final = self._instance.cost is None
+
+    def step(self) -> None:
+        """One round of tightening on the first box, which is split if that did little."""
+        node = self._open[0]
+        relaxed, self._relaxed = self._relaxed or self._relax(node.box), None
+        if relaxed is None or relaxed.box.is_empty:
+            return self._replace_first([], node.promise)
+        loose = looseness(relaxed.region)
+        weight = np.repeat(loose, 2)
+        worth = weight * node.promise
+        order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
+        pushed = relaxed.tighten(order, _LPS_IN_A_ROUND, self._threads)
+        box = relaxed.box
+        moved = _moved(relaxed.region.box, box)[pushed]
+        promise = node.promise + _RECOVERY
+        promise[pushed] = moved + _RECOVERY
+        is_slow = weight[pushed] @ moved <= _SLOW * weight[pushed].sum()
+        if os.environ.get("DBG"): print("  gain",weight[pushed] @ moved/weight[pushed].sum(),len(pushed), box.usable.sum(),relaxed._program.matrix.shape)
+        self.is_final = not loose.any() and box.bound >= (1 - 1e-9) * node.box.bound
+        if is_slow and loose.any() and not box.is_empty and not self._control.stop_reason:
+            return self._replace_first(self._halves(box, loose), promise)
+        return self._replace_first([box], promise)
+
+    def _relax(self, box: Box) -> Relaxed | None:
+        """None if the box is empty even without an LP."""
+        region = region_of(box.within("total", self.floor))
+        relaxed = Relaxed(region, self._build, self._control) if region else None
+        self.point = relaxed.point if relaxed else None
+        return relaxed
+
+    def _replace_first(self, boxes: list[Box], promise: Floats) -> None:
+        """A box leaves the list only here, when what is left of it is known."""
+        heapq.heappop(self._open)
+        for box in (box for box in boxes if not box.is_empty):
+            heapq.heappush(self._open, _Node(-box.bound, box, promise))
+
+    def _halves(self, box: Box, loose: Floats) -> list[Box]:
+        """A box that must hold more trips shrinks faster, so the highest totals are split off."""
+        k, share = int(loose.argmax()), 0.5
+        total = self._instance.place["total"].start
+        if box.low[total] - self.floor < (1 - _TOP) / 2 * (box.bound - self.floor):
+            k, share = total, 1 - _TOP
+        cut = box.low[k] + share * (box.high[k] - box.low[k])
+        if os.environ.get("DBG"): print("  split",k,total)
+        return [box.within(k, high=cut), box.within(k, low=cut)]
+
+
+def _moved(before: Box, after: Box) -> Floats:
+    """By end: the share of its interval that was cut off."""
+    with np.errstate(all="ignore"):
+        cut = np.column_stack([after.low - before.low, before.high - after.high])
+        return np.nan_to_num(cut / (before.high - before.low)[:, None], posinf=0, neginf=0).ravel()

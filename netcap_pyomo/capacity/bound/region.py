@@ -1,0 +1,130 @@
+"""A box with all that follows from it for costs, routes and shares: the data of one relaxation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from netcap_pyomo.arrays import Bools, Floats, totals
+from netcap_pyomo.capacity.bound.box import ROUNDING, Box, propagate
+from netcap_pyomo.capacity.bound.envelopes import CELLS, Envelope, Line, envelope, under_integral
+from netcap_pyomo.capacity.bound.instance import Instance
+from netcap_pyomo.capacity.bound.routes import Routes, free_routes, shortest_routes
+from netcap_pyomo.errors import ModelError
+
+_WIDEST = 1e6
+"""An interval whose ends differ by more than this factor is of no use to an LP."""
+_TANGENTS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What models/relaxation.py is handed."""
+
+    instance: Instance
+    box: Box
+    loads: Floats
+    """Loads × grid points, from each load's low end to its high end."""
+    costs: Floats
+    """The costs there. They are infinite at both ends where nothing is known."""
+    routes: Routes
+    logit: Bools
+    """By choice: whether the logit says anything of it in this box."""
+    share: Floats
+    """By choice: its share of z_i at the low costs."""
+    least_share: Floats
+    """The same at the high costs."""
+
+    def cost_lines(self, load: int) -> Envelope:
+        """Around the cost t, by the load x."""
+        return envelope(self.loads[load], self.costs[load])
+
+    def discount(self, load: int, dispersion: float) -> Floats:
+        """exp(−θ (t − t_low)) on the grid."""
+        return np.exp(-dispersion * (self.costs[load] - self.costs[load, 0]))
+
+    def discount_lines(self, load: int, dispersion: float) -> Envelope:
+        return envelope(self.loads[load], self.discount(load, dispersion))
+
+    def pull_lines(self, load: int, dispersion: float) -> Envelope:
+        """Around a zone's variable arrivals over its discount."""
+        discount = self.discount(load, dispersion)
+        if discount[-1] < 1 / _WIDEST:
+            return Envelope([], [])
+        variable = self.loads[load] - self.instance.least_load[load]
+        return envelope(self.loads[load], variable / discount)
+
+    def area_lines(self, load: int) -> tuple[list[Line], list[Line]]:
+        """Below ∫ (t − t_low) dx, by x; and below ∫ (x − x_low) dt, by t."""
+        x, t = self.loads[load], self.costs[load]
+        return under_integral(x, t, _TANGENTS), under_integral(t, x, _TANGENTS)
+
+
+def region_of(box: Box) -> Region | None:
+    """None if the box proves to be empty."""
+    instance, box = box.instance, propagate(box)
+    if box.is_empty:
+        return None
+    loads = np.linspace(*box["loading"], CELLS + 1, axis=1)
+    if instance.cost is None:
+        unknown, none = np.full((len(loads), 2), [-np.inf, np.inf]), 0 * instance.constant
+        return Region(instance, box, loads[:, ::CELLS], unknown, free_routes(instance), none > 0, none, none)
+    costs = _rising(np.column_stack([instance.cost(column) for column in loads.T]))
+    low, high = costs[:, 0], costs[:, -1]
+    if np.isposinf(low).any():
+        return None
+    costs[costs > _WIDEST * (np.abs(low).sum() + 1 / instance.dispersion.min())] = np.inf
+    routes = shortest_routes(instance, low[: instance.links], high[: instance.links], box.usable)
+    ends = instance.origin[: instance.pairs], instance.sink
+    if np.isinf(routes.low[ends]).any():
+        return None
+    box = replace(box, usable=routes.usable)
+    box = box.narrowed("pair_cost", routes.low[ends], routes.high[ends])
+    box, *shares = _by_logit(box, routes.low[ends], low, high)
+    box = propagate(box)
+    return None if box.is_empty else Region(instance, box, loads, costs, routes, *shares)
+
+
+def _rising(costs: Floats) -> Floats:
+    """Without the dips of rounding. A true dip would make every envelope false."""
+    highest = np.maximum.accumulate(costs, axis=1)
+    if not (costs >= highest * (1 - 1e3 * ROUNDING * np.sign(highest))).all():
+        raise ModelError(
+            "A cost falls as its load rises, or is undefined, within the limits. Nothing can be "
+            "proven of such a model. Make every link and parking cost non-decreasing."
+        )
+    return highest
+
+
+def _by_logit(box: Box, nearest: Floats, low: Floats, high: Floats) -> tuple[Box, Bools, Floats, Floats]:
+    """Measure each scale from its origin's logsum at the low costs, and bound it and the trips."""
+    instance = box.instance
+    origin, count, dispersion = instance.origin, len(instance.source), instance.dispersion
+    logit = instance.logit & ~instance.closed
+    cheap, dear = np.where(logit, instance.constant, np.inf), instance.constant.copy()
+    cheap[: instance.pairs] += nearest + low[instance.parking]
+    dear[: instance.pairs] += box["pair_cost"][1] + high[instance.parking]
+
+    logsum = np.full(count, -np.inf)
+    np.logaddexp.at(logsum, origin, -dispersion[origin] * cheap)
+    level = np.where(np.isfinite(logsum), -logsum / dispersion, box.level)
+    share, least = (
+        np.exp(np.where(logit, dispersion[origin] * (level[origin] - cost), -np.inf))
+        for cost in (cheap, dear)
+    )
+    with np.errstate(all="ignore"):
+        carried = np.array(box["scale"]) * np.exp(dispersion * (box.level - level))
+        most = box["production"][1] / totals(origin, least, count)
+        np.fmin.at(most, origin[logit], (box["trips"][1] / least)[logit])
+    known = np.isfinite(box["scale"][1])
+    most = np.fmin(most, np.where(known, carried[1], np.inf))
+    useful = (most <= _WIDEST * box["production"][1]) & np.isfinite(logsum)
+    whole = totals(origin, 1.0 * (~logit & ~instance.closed), count) == 0
+    fewest = np.fmax(np.where(known, carried[0], 0.0), whole * box["production"][0])
+
+    box = replace(box, low=box.low.copy(), high=box.high.copy(), level=level)
+    box["scale"][0][:] = np.where(useful, fewest * (1 - 1e3 * ROUNDING), 0.0)
+    box["scale"][1][:] = np.where(useful, most * (1 + 1e3 * ROUNDING), np.inf)
+    logit &= useful[origin]
+    smallest, largest = (np.where(logit, ends[origin], 0.0) for ends in box["scale"])
+    box = box.narrowed("trips", smallest * least, np.where(logit, largest * share, np.inf))
+    return box, logit, share, least

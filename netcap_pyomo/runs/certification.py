@@ -1,0 +1,62 @@
+"""The capacity with a proven upper bound."""
+
+from dataclasses import replace
+from math import inf
+
+import loky
+
+from netcap_pyomo.capacity.bound.certificate import Bounds, certify_search, require_small
+from netcap_pyomo.capacity.start import first_points
+from netcap_pyomo.control import Control, Progress
+from netcap_pyomo.errors import InputError
+from netcap_pyomo.formulation import ModelSource
+from netcap_pyomo.results import Result
+from netcap_pyomo.results.result import by_column
+from netcap_pyomo.runs.network_capacity import Starts, conclude, open_problem, search_from
+from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
+
+GAP = 1e-4
+
+
+def certify(
+    case: CaseSource,
+    *,
+    gap: float = GAP,
+    solver: SolverSource = None,
+    model: ModelSource = None,
+    starts: int = 1,
+    seed: int = 0,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Solve, and then narrow an upper bound until it is at most `gap` above the capacity.
+
+    It ends as "stopped", with the bound so far, after `time_limit` seconds or Ctrl-C. Without a
+    time limit it also does when the bound no longer moves.
+    """
+    if not 0 < gap < inf:
+        raise InputError(f"The gap must be above 0, such as 0.01 for 1%, and is {gap}.")
+    setup, plan = Setup.of(case, solver, model), Starts(starts, seed, workers)
+    require_small(setup.case)
+    with Control(time_limit, progress) as control:
+        search, rows = search_from(first_points(open_problem(setup, control, True)), plan)
+        # The final checks take less time than the search did.
+        with control.timed(min(control.solving_seconds, 0.1 * control.time_limit)):
+            found = certify_search(search, gap, workers or loky.cpu_count())
+        capacity, bound = found.history[-1].capacity, found.bound
+        result = conclude(
+            setup.noting(gap=gap, starts=starts, seed=seed),
+            found.search,
+            rows,
+            "certify",
+            upper_bound=bound,
+            optimality_gap=bound / capacity - 1 if bound is not None and capacity else None,
+            relaxed=found.relaxed,
+            search_status=found.search.status,
+        )
+    ending = {"status": "stopped" if found.reason else "converged", "stop_reason": found.reason}
+    bounds = by_column([row._asdict() for row in found.history], Bounds._fields)
+    return replace(
+        result, summary=result.summary | ending, _columns={**result._columns, "bounds": bounds}
+    )
