@@ -4,16 +4,16 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.case.overrides import flatten
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, NetcapError, StoppedError
+from netcap_pyomo.formulation.cache import code_hash
 from netcap_pyomo.io import load_case
 from netcap_pyomo.parallel import Workers
-from netcap_pyomo.resources import PACKAGE
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import check_target, run_folder, write_result
 from netcap_pyomo.runs.network_capacity import Starts, run_solve
@@ -39,7 +39,7 @@ class _Job:
     def key(self) -> str:
         """A hash of all that decides the answer: data, model files, settings and our own code."""
         facts = [self.setup.reproduction(), self.command, repr(self.starts), self.time_limit]
-        facts += [repr(self.policy), versions(), _code_hash()]
+        facts += [repr(self.policy), versions(), code_hash()]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
@@ -87,13 +87,20 @@ def scenarios(
                 for number, outcome in pool.run(_run, [jobs[n] for n in waiting], control):
                     run_name = waiting[number]
                     if isinstance(outcome, Result):
-                        outcome = _keep(outcome, run_name, jobs[run_name], folder)
+                        outcome = _keep(outcome, run_name, jobs[run_name], folder, control)
                     else:
                         control.notice(f"'{run_name}' gave no answer. {outcome}")
                     outcomes[run_name] = outcome
                     control.report(f"{len(outcomes)} of {len(plans)} runs done")
-        except StoppedError:
-            pass
+        except StoppedError as stop:
+            control.notice(
+                f"The study stopped ({stop}) after {len(outcomes)} of {len(plans)} runs. "
+                + (
+                    f"To resume, run it again with --out {folder}: finished runs are reused."
+                    if folder
+                    else "With --out DIR each run is saved as it ends, and a study can resume."
+                )
+            )
 
         rows = [
             {**outcome_row(plan.name, outcomes.get(plan.name), _COLUMNS), **plan.labels}
@@ -140,13 +147,16 @@ def _run(job: _Job) -> Result:
         return run_solve(job.setup, control, job.starts)
 
 
-def _keep(run: Result, name: str, job: _Job, folder: Path | None) -> Result:
+def _keep(run: Result, name: str, job: _Job, folder: Path | None, control: Control) -> Result:
     """A run that was interrupted is not the answer to its inputs, so it gets no key."""
     if run.stop_reason == "interrupted":
         return run
     run = replace(run, record={**run.record, "key": job.key})
     if folder:
-        write_result(run, folder / run_folder(name, job.key), {})
+        try:
+            write_result(run, folder / run_folder(name, job.key), {})
+        except InputError as error:
+            control.notice(f"'{name}' is in the comparison, but was not saved on its own. {error}")
     return run
 
 
@@ -156,11 +166,3 @@ def _saved(folder: Path, name: str, job: _Job) -> Result | None:
     except InputError:
         return None
     return run if run.record.get("key") == job.key else None
-
-
-@cache
-def _code_hash() -> str:
-    digest = hashlib.sha256()
-    for file in sorted(PACKAGE.rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
