@@ -12,7 +12,6 @@ the alternatives. Keep the variables of `declare_quantities`, and give every var
 a row with an unbounded variable is left out. docs/proofs.md has the derivation.
 """
 
-import os
 from collections.abc import Iterator
 from math import exp, isfinite
 from typing import Any
@@ -22,6 +21,9 @@ import pyomo.environ as pyo
 
 from netcap_pyomo import Region
 
+SMALL = 300
+"""Up to this many flows y_ia, the rows that follow every node are worth their time."""
+
 
 def relaxation(region: Region) -> pyo.ConcreteModel:
     """The linear program over one box."""
@@ -29,14 +31,18 @@ def relaxation(region: Region) -> pyo.ConcreteModel:
     m.region, m.data = region, region.instance
     declare_sets(m)
     declare_quantities(m)
+    m.is_small = len(m.flow) <= SMALL
     m.objective = pyo.Objective(expr=m.total[0], sense=pyo.maximize)
     add_rows(m, upper_rules, production_balance, node_balance, load_balance)
     if m.data.cost is not None:
         declare_logit(m)
         add_rows(m, discount_envelope, reach_along_links, destination_choice, zone_pull)
-        if not os.environ.get("NOEQ"):
-          declare_wardrop(m)
-          add_rows(m, cost_envelope, least_costs, pair_spending, no_dearer_route)
+        if m.is_small or m.data.rules[:, m.data.place["pair_cost"]].nnz:
+            declare_costs(m)
+            add_rows(m, cost_envelope, least_costs)
+        if m.is_small:
+            declare_spending(m)
+            add_rows(m, area_envelope, pair_spending, no_dearer_route)
     return m
 
 
@@ -86,30 +92,36 @@ def load_balance(m: Any) -> Iterator[Any]:
 def declare_logit(m: Any) -> None:
     """discount γ = exp(−θ (t − t_low)) of a load;   reach h_in = z_i exp(−θ (π_in − π_in,low))"""
     region, (low, high) = m.region, m.region.box["scale"]
-    m.floor = {
-        (k, theta): float(region.discount(k, theta)[-1]) for k in m.loads for theta in set(m.theta)
-    }
-    m.discount = pyo.Var(list(m.floor), bounds=lambda m, k, theta: (m.floor[k, theta], 1.0))
     ends = set(m.end)
+    nodes = [(i, n) for i, n in m.entering if isfinite(high[i]) and (m.is_small or (i, n) in ends)]
     m.reach = pyo.Var(
-        [(i, n) for i, n in m.entering if isfinite(high[i]) and (not os.environ.get('LEAN') or (i,n) in ends)],
+        nodes,
         bounds=lambda m, i, n: (low[i] * exp(m.theta[i] * (m.near[i][n] - m.far[i][n])), high[i]),
     )
+    m.inner = {
+        (i, n): [a for a in m.entering[i, n] if reach(m, i, m.tail[a]) is not None]
+        for i, n in nodes
+    }
+    used = {(a, m.theta[i]) for (i, _), links in m.inner.items() for a in links}
+    used |= {(int(m.data.parking[w]), m.theta[m.end[w][0]]) for w in m.pairs}
+    m.discount = pyo.Var(sorted(used), bounds=lambda _, *key: (region.discount(*key)[-1], 1.0))
 
 
 def reach(m: Any, i: int, n: int) -> Any:
-    return m.scale[i] if n == m.data.source[i] else m.reach[i, n]
+    """None at a node that has no reach of its own."""
+    if n == m.data.source[i]:
+        return m.scale[i]
+    return m.reach[i, n] if (i, n) in m.reach else None
 
 
 def product(m: Any, h: Any, k: int, theta: float) -> tuple[list[Any], list[Any]]:
     """McCormick's planes below and above h · γ_k."""
-    gamma, floor, (low, high) = m.discount[k, theta], m.floor[k, theta], h.bounds
+    gamma, (low, high) = m.discount[k, theta], h.bounds
+    floor = float(gamma.lb)
     if floor == 1:
         return [h], [h]
     below = [floor * h + low * (gamma - floor), h + high * (gamma - 1)]
     above = [h + low * (gamma - 1), floor * h + high * (gamma - floor)]
-    if os.environ.get("NOMC") and k < m.data.links:
-        return below[:1], above[:1]
     return below, above
 
 
@@ -121,14 +133,14 @@ def between(y: Any, x: Any, lines: Any) -> Iterator[Any]:
 def discount_envelope(m: Any) -> Iterator[Any]:
     """γ lies between lines in its load."""
     for (k, theta), gamma in m.discount.items():
-        if k >= m.data.links or not os.environ.get('NOMC'): yield from between(gamma, m.loading[k], m.region.discount_lines(k, theta))
+        yield from between(gamma, m.loading[k], m.region.discount_lines(k, theta))
 
 
 def reach_along_links(m: Any) -> Iterator[Any]:
     """h_head ≥ h_tail γ_a exp(−θ · detour at the low costs), with equality on a shortest path"""
     for (i, n), h in m.reach.items():
         theta, near, entering = m.theta[i], m.near[i], m.entering[i, n]
-        inner = [a for a in entering if m.tail[a] == m.data.source[i] or (i, m.tail[a]) in m.reach]
+        inner = m.inner[i, n]
         if len(inner) < len(entering):
             yield h >= exp(theta * (near[n] - m.far[i][n])) * m.scale[i]
         for a in inner:
@@ -168,25 +180,16 @@ def zone_pull(m: Any) -> Iterator[Any]:
 # Wardrop's conditions
 
 
-def declare_wardrop(m: Any) -> None:
-    """cost t_a;   potential π_in;   spending q_ij u_ij;   the areas either side of a cost curve"""
-    loads, costs = m.region.loads, m.region.costs
-    most, dearest = m.region.box["trips"][1], m.region.box["pair_cost"][1]
-    m.cost = pyo.Var(m.links, bounds=lambda _, a: (costs[a, 0], costs[a, -1]))
+def declare_costs(m: Any) -> None:
+    """cost t_a;   potential π_in, the least cost from origin i to node n"""
+    m.cost = pyo.Var(m.links, bounds=lambda m, a: (m.cheap[a], m.region.costs[a, -1]))
     m.potential = pyo.Var(list(m.entering), bounds=lambda m, i, n: (m.near[i][n], m.far[i][n]))
-    m.spending = pyo.Var(m.pairs, bounds=lambda _, w: (0, most[w] and most[w] * dearest[w]))
-    m.area = pyo.Var(
-        m.links, ["under", "beside"], bounds=lambda _, a, __: (0, np.ptp(loads[a]) * np.ptp(costs[a]))
-    )
 
 
 def cost_envelope(m: Any) -> Iterator[Any]:
-    """t_a lies between lines in v_a, and the two areas, being convex, above their tangents."""
+    """t_a lies between lines in v_a."""
     for a in m.links:
         yield from between(m.cost[a], m.loading[a], m.region.cost_lines(a))
-        under, beside = m.region.area_lines(a)
-        yield from (m.area[a, "under"] >= start + slope * m.loading[a] for start, slope in under)
-        yield from (m.area[a, "beside"] >= start + slope * m.cost[a] for start, slope in beside)
 
 
 def least_costs(m: Any) -> Iterator[Any]:
@@ -198,6 +201,27 @@ def least_costs(m: Any) -> Iterator[Any]:
             yield rise == m.cost[a] if len(entering) == 1 else rise <= m.cost[a]
     for w in m.pairs:
         yield m.pair_cost[w] == m.potential[m.end[w]]
+
+
+def declare_spending(m: Any) -> None:
+    """spending q_ij u_ij;   the areas ∫ (t − t_low) dv under a cost, and ∫ (v − v_low) dt beside"""
+
+    def rectangle(width: float, height: float) -> tuple[float, float]:
+        return 0.0, width and width * height
+
+    most, dearest = m.region.box["trips"][1], m.region.box["pair_cost"][1]
+    widths, heights = np.ptp(m.region.loads, axis=1), np.ptp(m.region.costs, axis=1)
+    m.spending = pyo.Var(m.pairs, bounds=lambda _, w: rectangle(most[w], dearest[w]))
+    m.under = pyo.Var(m.links, bounds=lambda _, a: rectangle(widths[a], heights[a]))
+    m.beside = pyo.Var(m.links, bounds=lambda _, a: rectangle(widths[a], heights[a]))
+
+
+def area_envelope(m: Any) -> Iterator[Any]:
+    """Both areas are convex, and so lie above their tangents."""
+    for a in m.links:
+        under, beside = m.region.area_lines(a)
+        yield from (m.under[a] >= start + slope * m.loading[a] for start, slope in under)
+        yield from (m.beside[a] >= start + slope * m.cost[a] for start, slope in beside)
 
 
 def pair_spending(m: Any) -> Iterator[Any]:
@@ -217,7 +241,7 @@ def no_dearer_route(m: Any) -> Iterator[Any]:
     paid = 0.0
     for a in m.links:
         least, background = float(m.region.loads[a, 0]), float(m.data.background[a])
-        paid += m.area[a, "under"] + m.area[a, "beside"]
+        paid += m.under[a] + m.beside[a]
         paid += m.cheap[a] * (m.loading[a] - least) + (least - background) * m.cost[a]
     yield paid <= sum(m.fixed_trips[w] * m.pair_cost[w] + m.spending[w] for w in m.pairs)
 
@@ -226,7 +250,7 @@ def no_dearer_route(m: Any) -> Iterator[Any]:
 
 
 def declare_quantities(m: Any) -> None:
-    """load x, production o, trips q, pair_cost u, added, total and scale z; and flow y_ia."""
+    """loading x, production o, trips q, pair_cost u, added, total and scale z; and flow y_ia."""
     box = m.region.box
     for name in m.data.place:
         bounds = dict(enumerate(zip(*(ends.tolist() for ends in box[name]), strict=True)))

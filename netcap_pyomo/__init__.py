@@ -26,6 +26,7 @@ _HOMES = {
     "runs.assignment": ("assign",),
     "runs.jacobian_tables": ("jacobians",),
     "runs.network_capacity": ("solve",),
+    "runs.certification": ("certify",),
     "runs.reserve_capacity": ("reserve",),
     "runs.live": ("pyomo_model", "export"),
     "studies.validation": ("validate",),
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from netcap_pyomo.results import Result as Result
     from netcap_pyomo.results import load_result as load_result
     from netcap_pyomo.runs.assignment import assign as assign
+    from netcap_pyomo.runs.certification import certify as certify
     from netcap_pyomo.runs.jacobian_tables import jacobians as jacobians
     from netcap_pyomo.runs.live import export as export
     from netcap_pyomo.runs.live import pyomo_model as pyomo_model

@@ -121,6 +121,15 @@ class Control:
             self.phases[name] += spent - self._nested.pop()
             self._nested[-1] += spent
 
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        """Work that leaves the last line of progress standing."""
+        before, self._progress = self._progress, None
+        try:
+            yield
+        finally:
+            self._progress = before
+
     def report(self, line: str) -> None:
         if self._progress:
             self._progress(line)

@@ -29,7 +29,7 @@ def netcap(version: Version = False) -> None:
 
 
 for _command in (
-    *(solving.solve, solving.assign, solving.reserve, solving.optimize),
+    *(solving.solve, solving.certify, solving.assign, solving.reserve, solving.optimize),
     *(studying.validate, studying.compare, studying.scenarios),
     *(tools.report, tools.export, tools.init, tools.examples, tools.doctor),
 ):

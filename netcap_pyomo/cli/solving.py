@@ -44,6 +44,43 @@ def solve(
     )
 
 
+def certify(
+    case: o.CaseName,
+    gap: Annotated[
+        float, Option(metavar="G", help="Stop when the bound is this share above the capacity.")
+    ] = 1e-4,
+    solver: o.Solver = None,
+    model: o.Model = None,
+    set_: o.Set = None,
+    starts: o.Starts = 1,
+    seed: o.Seed = 0,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Stop after S seconds with the bound so far.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="The cores to use (default: all).")
+    ] = None,
+    out: o.Out = None,
+    json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Find the capacity, and prove how far above it any other answer could be."""
+    output = Output(out, json, quiet)
+    output.run(
+        lambda progress: netcap.certify(
+            output.case(case, set_, solver, *model or ()),
+            gap=gap,
+            solver=solver,
+            model=model,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            workers=workers,
+            progress=progress,
+        )
+    )
+
+
 def assign(
     case: o.CaseName,
     productions: o.Productions = None,

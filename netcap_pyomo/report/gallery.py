@@ -47,6 +47,7 @@ def charts(result: Result, with_map: bool = True) -> dict[str, "Chart"]:
             found["parking"] = zone_charts.parking_chart(result)
             found["od"] = zone_charts.od_chart({result.name: result})
             found["convergence"] = search_charts.convergence_chart(few or {"accepted step": result})
+            found["bounds"] = search_charts.bounds_chart(result)
             found["growth"] = search_charts.growth_chart(result)
             found["starts"] = search_charts.starts_chart(result)
     return {name: chart for name, chart in found.items() if chart is not None}

@@ -18,6 +18,7 @@ from netcap_pyomo.results.headline import headline
 _KINDS = {
     "assign": "Traffic assignment",
     "solve": "Network capacity",
+    "certify": "Network capacity, with a proven bound",
     "reserve": "Reserve capacity",
     "optimize": "Parking policy",
     "validate": "Validation: SAB against the MPEC",

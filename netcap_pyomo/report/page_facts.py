@@ -45,6 +45,8 @@ def key_figures(result: Result) -> dict[str, str]:
         shown["full car parks"] = number(len(s["binding_parking"]))
     if s["command"] == "assign":
         shown["peak utilization"] = percent(s["peak_utilization"])
+    if s["command"] == "certify":
+        shown["proven upper bound"] = number(s["upper_bound"])
     if s["command"] == "validate":
         shown |= {f"trips by {n.upper()}": number(run.capacity) for n, run in result.runs.items()}
         shown["upper bound"] = number(s["upper_bound"])

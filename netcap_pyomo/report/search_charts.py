@@ -72,6 +72,21 @@ def solver_convergence_chart(result: Result) -> Chart | None:
     return chart
 
 
+def bounds_chart(result: Result) -> Chart | None:
+    bounds = Table.of(result, "bounds")
+    seconds, low, high = map(bounds.numbers, ("seconds", "capacity", "upper_bound"))
+    if not np.isfinite(high).any():
+        return None
+    chart = Chart.sized(10, 3.1)
+    axes = chart.add_subplot()
+    axes.fill_between(seconds, low, high, step="post", color=GREY, alpha=0.2, lw=0)
+    (above,) = axes.step(seconds, high, where="post", color=VERMILION, marker="v", markevery=[-1])
+    (below,) = axes.step(seconds, low, where="post", color=BLUE, marker="^", markevery=[-1])
+    _finish(axes, "seconds", "trips")
+    chart.key([above, below], ["proven upper bound", "best answer"])
+    return chart
+
+
 def growth_chart(result: Result) -> Chart | None:
     growth = Table.of(result, "growth")
     if not growth:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from itertools import accumulate
+from math import ceil
 from typing import Any
 
 from netcap_pyomo.tables.findings import counted
@@ -112,11 +113,11 @@ def _decisions(s: Summary) -> list[str]:
     return [f"Decisions: {', '.join(named[:6])}{more}."]
 
 
-def _solve(s: Summary) -> list[str]:
+def _solve(s: Summary, standing: str = " This is a local optimum; others may be higher.") -> list[str]:
     method = "The MPEC" if s["method"] == "mpec" else "SAB"
     after = f"after {s['iterations']} iterations and {s['seconds']:.1f} s"
     ending = {
-        "converged": f"{method} converged {after}. This is a local optimum; others may be higher.",
+        "converged": f"{method} converged {after}.{standing}",
         "stalled": f"{method} stalled {after}. The point is feasible, but is not shown to be even "
         "a local optimum.",
         "stopped": f"{method} was stopped ({s['stop_reason']}) {after}. This is the best feasible "
@@ -201,6 +202,21 @@ def _optimize(s: Summary) -> list[str]:
     ]
 
 
+def _certify(s: Summary) -> list[str]:
+    search = {**s, "status": s["search_status"], "seconds": s["search_seconds"]}
+    lines = _solve(search, standing="")
+    lines += [f"In the upper bound, {note}." for note in s["relaxed"]]
+    if s["status"] == "stopped":
+        lines.append(f"The proof ended short of the gap asked for ({s['stop_reason']}).")
+    if s["upper_bound"] is None:
+        return [*lines, "No upper bound was found, so other answers may be higher."]
+    places = 4 if s["upper_bound"] < 10 else 2 if s["upper_bound"] < 10_000 else 1
+    most = f"{ceil(s['upper_bound'] * 10**places) / 10**places:,.{places}f}"
+    gap = s["optimality_gap"]
+    above = "" if gap is None else f", {float(f'{100 * gap:.3g}'):,g}% above this answer"
+    return [*lines, f"Proven: no productions carry more than {most} trips{above}."]
+
+
 def _validate(s: Summary) -> list[str]:
     bound = s["upper_bound"]
     return [
@@ -210,7 +226,7 @@ def _validate(s: Summary) -> list[str]:
         "largest entry."
         if s["jacobian_error"] is not None
         else "The Jacobians were not checked.",
-        f"No routing or distribution could carry more than {_trips(bound)} trips."
+        f"No productions carry more than {_trips(bound)} trips."
         if bound is not None
         else "No upper bound is known.",
         *_decisions(s),
@@ -241,6 +257,7 @@ def _trips(number: float) -> str:
 _WRITERS: dict[str, Callable[[Summary], list[str]]] = {
     "assign": _assign,
     "solve": _solve,
+    "certify": _certify,
     "reserve": _reserve,
     "optimize": _optimize,
     "validate": _validate,

@@ -54,6 +54,7 @@ def certify(
             optimality_gap=bound / capacity - 1 if bound is not None and capacity else None,
             relaxed=found.relaxed,
             search_status=found.search.status,
+            search_seconds=found.search.history[-1].seconds,
         )
     ending = {"status": "stopped" if found.reason else "converged", "stop_reason": found.reason}
     bounds = by_column([row._asdict() for row in found.history], Bounds._fields)

@@ -18,7 +18,7 @@ from netcap_pyomo.results.atomic import write_files
 from netcap_pyomo.runs.proposals import propose_dispersion, propose_scale
 from netcap_pyomo.runs.setup import Setup
 
-_ACTIVE_MODELS = ["models/ctdta.py", "models/capacity_lp.py", "models/mpec.py"]
+_ACTIVE_MODELS = [f"models/{name}.py" for name in ("ctdta", "capacity_lp", "mpec", "relaxation")]
 
 
 def start_case(

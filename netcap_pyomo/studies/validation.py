@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.bound.free_routing import upper_bound
+from netcap_pyomo.capacity.bound.certificate import first_bound
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.capacity.search import Search
@@ -82,7 +82,7 @@ def validate(
         try:
             with control.timed():
                 error = jacobian_check.jacobian_error(sab.best)
-            bound = upper_bound(sab.best)
+            bound = first_bound(sab.best)
             control.check()
             sides["mpec"] = _run(cold, control, control.remaining)
             with control.timed():

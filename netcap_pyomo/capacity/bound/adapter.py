@@ -54,7 +54,7 @@ def instance_of(at: Trial, with_costs: bool = True) -> Instance:
         instance = _with_costs(instance, separable, at)
     if curved:
         instance = _noting(instance, f"non-linear rules are left out: {listing(curved)}")
-    if endless := list(dict.fromkeys(names[k] for k in np.flatnonzero(_is_endless(instance)))):
+    if endless := [names[k] for k in np.flatnonzero(_is_endless(instance)) if names[k]]:
         note = f"rules on a variable with no known bounds are left out: {listing(endless)}"
         instance = _noting(instance, note)
     return instance
@@ -92,7 +92,7 @@ def _with_costs(instance: Instance, separable: Separable, at: Trial) -> Instance
     spread[instance.origin[plain]] = [float(f"{s:.14g}") for s in choices.spread[plain]]
     logit = plain & np.isclose(choices.spread, spread[instance.origin], rtol=1e-13, atol=0)
     for loose, cause in (
-        (is_open & swayed, f"their costs depend on {listing(deciding) if deciding else ''}"),
+        (is_open & swayed, f"their costs depend on {listing(deciding)}"),
         (is_open & ~swayed & ~logit, "their costs are not those of their origin's logit"),
     ):
         positions = len(unknown) + np.flatnonzero(loose)
@@ -103,7 +103,7 @@ def _with_costs(instance: Instance, separable: Separable, at: Trial) -> Instance
         dispersion=1 / spread,
         constant=np.where(logit, choices.constant(np.ones(len(logit))), 0.0),
         logit=logit,
-        cost=partial(_cost, separable.load_costs(inputs), unknown),
+        cost=partial(_cost, separable.load_costs(inputs), unknown, instance.links),
     )
 
 
@@ -114,13 +114,17 @@ def _depends(batch: Batch, inputs: Bools) -> Bools:
     return found
 
 
-def _cost(costs: LoadCosts, unknown: Bools, load: Floats) -> Floats:
-    """Infinite past a pole. An unknown cost is a zone's that no logit uses, so any will do."""
+def _cost(costs: LoadCosts, unknown: Bools, links: int, load: Floats) -> Floats:
+    """Infinite past a pole, and never negative on a link, since neither has an equilibrium.
+
+    An unknown cost is that of a zone whose trips follow no logit, so any value will do.
+    """
     with np.errstate(all="ignore"):
         cost = costs.stated(load)
         is_defined = ~np.isnan(cost)
         if (load > costs.edge).any():
             is_defined &= cost >= costs.stated(np.minimum(load, costs.edge))
+    cost[:links] = np.maximum(cost[:links], 0)
     return np.where(unknown, 0.0, np.where(is_defined, cost, np.inf))
 
 
@@ -133,7 +137,7 @@ def _linear(expression: Any) -> tuple[dict[int, float], float] | None:
 
 
 def _linear_rules(upper: UpperLevel) -> tuple[sp.csr_array, Floats, list[str], list[str]]:
-    """The rules with their room and their names, and the names of the non-linear ones."""
+    """The rules with their room and names (none for a bound), and the names of the non-linear ones."""
     program, columns = upper.program, _columns(upper)
     rows: list[tuple[dict[int, float], float, str]] = []
     curved, ceilings = [], np.isfinite(program.row_upper).sum()
@@ -180,9 +184,8 @@ def _columns(upper: UpperLevel) -> dict[int, int]:
 
 
 def _is_endless(instance: Instance) -> Bools:
-    """By rule: whether it ties other variables to one that nothing bounds."""
+    """By rule: whether it holds a variable that nothing bounds."""
     box, rules = propagate(Box.around_all(instance)), instance.rules
     endless = ~np.isfinite(box.high - box.low)
     endless[instance.place["pair_cost"]] = instance.cost is None
-    ignored = (np.diff(rules.indptr) > 1) | (rules.indices[rules.indptr[:-1]] < instance.place["added"].start)
-    return ignored & (abs(rules) @ endless[: rules.shape[1]] > 0)
+    return abs(rules) @ endless[: rules.shape[1]] > 0

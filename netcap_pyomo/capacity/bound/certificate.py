@@ -14,7 +14,7 @@ from netcap_pyomo.capacity.bound.proof import Proof
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.case import Case
-from netcap_pyomo.errors import InputError, ModelError, SolverError, StoppedError
+from netcap_pyomo.errors import InputError, ModelError, SolverError, SolverSetupError, StoppedError
 from netcap_pyomo.formulation.upper import Amendment, UpperModel
 
 MOST_FOR_PROOF, MOST_FOR_QUICK_PROOF, MOST_FOR_FREE_ROUTING = 100_000, 20_000, 400_000
@@ -170,6 +170,8 @@ class _Closing:
         try:
             with self._control.quietly():
                 search = local_search(problem.evaluate(decision, self._most))
+        except SolverSetupError:
+            raise
         except SolverError:
             return
         trips = self._most.equilibrium.total_trips
