@@ -21,17 +21,13 @@ import pyomo.environ as pyo
 
 from netcap_pyomo import Region
 
-SMALL = 300
-"""Up to this many flows y_ia, the rows that follow every node are worth their time."""
-
 
 def relaxation(region: Region) -> pyo.ConcreteModel:
     """The linear program over one box."""
     m = pyo.ConcreteModel("relaxation")
-    m.region, m.data = region, region.instance
+    m.region, m.data, m.is_small = region, region.instance, region.is_small
     declare_sets(m)
     declare_quantities(m)
-    m.is_small = len(m.flow) <= SMALL
     m.objective = pyo.Objective(expr=m.total[0], sense=pyo.maximize)
     add_rows(m, upper_rules, production_balance, node_balance, load_balance)
     if m.data.cost is not None:
@@ -115,11 +111,11 @@ def reach(m: Any, i: int, n: int) -> Any:
 
 
 def product(m: Any, h: Any, k: int, theta: float) -> tuple[list[Any], list[Any]]:
-    """McCormick's planes below and above h · γ_k."""
+    """McCormick's planes below and above h · γ_k. On a large network's links, γ_k's ends alone."""
     gamma, (low, high) = m.discount[k, theta], h.bounds
     floor = float(gamma.lb)
-    if floor == 1:
-        return [h], [h]
+    if floor == 1 or (k in m.links and not m.is_small):
+        return [floor * h], [h]
     below = [floor * h + low * (gamma - floor), h + high * (gamma - 1)]
     above = [h + low * (gamma - 1), floor * h + high * (gamma - floor)]
     return below, above
@@ -133,7 +129,8 @@ def between(y: Any, x: Any, lines: Any) -> Iterator[Any]:
 def discount_envelope(m: Any) -> Iterator[Any]:
     """γ lies between lines in its load."""
     for (k, theta), gamma in m.discount.items():
-        yield from between(gamma, m.loading[k], m.region.discount_lines(k, theta))
+        if m.is_small or k not in m.links:
+            yield from between(gamma, m.loading[k], m.region.discount_lines(k, theta))
 
 
 def reach_along_links(m: Any) -> Iterator[Any]:
@@ -146,9 +143,10 @@ def reach_along_links(m: Any) -> Iterator[Any]:
         for a in inner:
             before, step = reach(m, i, m.tail[a]), near[n] - near[m.tail[a]]
             below, above = product(m, before, a, theta)
-            yield from (h >= exp(theta * (step - m.cheap[a])) * plane for plane in below)
-            if len(entering) == 1:
-                yield from (h <= plane for plane in above)
+            detour = exp(theta * (step - m.cheap[a]))
+            yield from (h >= detour * plane for plane in below)
+            if (i, a) in m.tight:
+                yield from (h <= detour * plane for plane in above)
             elif (gain := theta * (step - m.rise[i][a])) < 10:
                 yield h <= exp(gain) * before
         if len(entering) > 1 or not inner:
@@ -198,7 +196,7 @@ def least_costs(m: Any) -> Iterator[Any]:
         for a in entering:
             tail = m.tail[a]
             rise = m.potential[i, n] - (0.0 if tail == m.data.source[i] else m.potential[i, tail])
-            yield rise == m.cost[a] if len(entering) == 1 else rise <= m.cost[a]
+            yield rise == m.cost[a] if (i, a) in m.tight else rise <= m.cost[a]
     for w in m.pairs:
         yield m.pair_cost[w] == m.potential[m.end[w]]
 
@@ -260,11 +258,13 @@ def declare_quantities(m: Any) -> None:
     )
     room = np.maximum(box["loading"][1] - m.data.background, 0)
     used = [(i, a) for a in m.links for i in m.users[a]]
-    m.flow = pyo.Var(used, bounds=lambda _, i, a: (0, min(sent[i], room[a])))
+    m.flow = pyo.Var(
+        used, bounds=lambda _, i, a: (0, 0 if box.dearer[i, a] else min(sent[i], room[a]))
+    )
 
 
 def declare_sets(m: Any) -> None:
-    """Each origin sees only the links that may be on its shortest paths."""
+    """Each origin sees only the links that may be on its shortest paths; the tight ones are."""
     data, routes = m.data, m.region.routes
     m.origins, m.pairs = range(len(data.source)), range(data.pairs)
     m.links, m.loads = range(data.links), range(len(data.background))
@@ -279,3 +279,7 @@ def declare_sets(m: Any) -> None:
         m.entering.setdefault((i, int(data.head[a])), []).append(a)
         m.leaving.setdefault((i, m.tail[a]), []).append(a)
         m.users[a].append(i)
+    box, m.tight = m.region.box, set()
+    for (i, _), entering in m.entering.items():
+        candidates = [a for a in entering if not box.dearer[i, a]]
+        m.tight |= {(i, a) for a in candidates if box.tight[i, a] or len(candidates) == 1}

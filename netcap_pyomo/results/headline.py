@@ -113,7 +113,9 @@ def _decisions(s: Summary) -> list[str]:
     return [f"Decisions: {', '.join(named[:6])}{more}."]
 
 
-def _solve(s: Summary, standing: str = " This is a local optimum; others may be higher.") -> list[str]:
+def _solve(
+    s: Summary, standing: str = " This is a local optimum; others may be higher."
+) -> list[str]:
     method = "The MPEC" if s["method"] == "mpec" else "SAB"
     after = f"after {s['iterations']} iterations and {s['seconds']:.1f} s"
     ending = {

@@ -2,6 +2,7 @@ import pytest
 from random_cases import random_case
 
 import netcap_pyomo as netcap
+from netcap_pyomo.capacity.bound import certificate
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
 
 
@@ -10,17 +11,19 @@ def test_sioux_falls_agrees_and_lies_below_the_bound(shared):
     assert result.verdict == "agree"
     assert result.relative_difference < 1e-4
     assert result.jacobian_error < 1e-5
-    # Routed freely, trips can fill every one of the 262,000 parking spaces at most.
-    assert result.sab["capacity"] < result.upper_bound <= 262_000 * (1 + 1e-9)
+    # Routed freely, trips could fill every one of the 262,000 parking spaces.
+    assert result.sab["capacity"] < result.upper_bound < 250_000
     assert set(result.comparison.name) == {"sab", "mpec"}
 
 
-def test_the_bound_is_the_parking_supply_on_six_nodes_and_a_cut_without_it():
-    assert netcap.validate("six-node").upper_bound == pytest.approx((100 + 80) / 0.75)
+def test_the_bound_of_free_routing_is_the_parking_supply_and_a_cut_without_it(monkeypatch):
+    assert 206.5516 < netcap.validate("six-node").upper_bound < 220
+    monkeypatch.setattr(certificate, "MOST_FOR_QUICK_PROOF", 0)
+    assert netcap.validate("six-node").upper_bound == pytest.approx(1.000001 * (100 + 80) / 0.75)
     roomy = netcap.load_case(
         "six-node", {"parking.zones.3.spaces": 1000, "parking.zones.4.spaces": 1000}
     )
-    assert netcap.validate(roomy).upper_bound == pytest.approx(100 + 80 + 50 + 50)
+    assert netcap.validate(roomy).upper_bound == pytest.approx(1.000001 * (100 + 80 + 50 + 50))
 
 
 def test_equal_capacity_with_other_productions_is_agreement():

@@ -23,7 +23,11 @@ class Box:
     low: Floats
     high: Floats
     usable: Bools
-    """Origins × links."""
+    """Origins × links: whether it may be on a shortest path to a destination."""
+    tight: Bools
+    """Origins × links: those taken to have π_head = π_tail + t, where the box was split on it."""
+    dearer: Bools
+    """The same for π_head < π_tail + t."""
     level: Floats
     """By origin: the cost from which its scale z_i measures those of its choices."""
 
@@ -35,7 +39,15 @@ class Box:
         low[place["added"]] = low[place["pair_cost"]] = -np.inf
         low[place["total"]], high[place["total"]] = instance.fixed_trips.sum(), HORIZON
         high[place["trips"]][instance.closed] = 0.0
-        return cls(instance, low, high, free_routes(instance).usable, 0 * instance.dispersion)
+        usable = free_routes(instance).usable
+        return cls(
+            instance,
+            low,
+            high,
+            usable,
+            *np.zeros((2, *usable.shape), bool),
+            0 * instance.dispersion,
+        )
 
     def __getitem__(self, quantity: str) -> tuple[Floats, Floats]:
         place = self.instance.place[quantity]
@@ -59,6 +71,12 @@ class Box:
         box.low[place] = np.fmax(self.low[place], low)
         box.high[place] = np.fmin(self.high[place], high)
         return box
+
+    def either_way(self, origin: int, link: int) -> list["Box"]:
+        """The part in which that link is on a shortest path from that origin, and the rest."""
+        one = np.zeros_like(self.usable)
+        one[origin, link] = True
+        return [replace(self, tight=self.tight | one), replace(self, dearer=self.dearer | one)]
 
     def narrowed(self, where: str | slice, low: Floats | float, high: Floats | float) -> "Box":
         """The same for bounds that were computed, and so may be off by rounding."""

@@ -22,7 +22,7 @@ MOST_FOR_PROOF, MOST_FOR_QUICK_PROOF, MOST_FOR_FREE_ROUTING = 100_000, 20_000, 4
 MOST_NODES = 2_000
 _PATIENCE, _LEAST_PROGRESS = 500_000, 0.02
 """The bound no longer moves if that many pivots take less than that share off the gap."""
-_REAL_GAIN = 1e-7
+_REAL_GAIN, _SEARCH_SHARE = 1e-7, 0.15
 
 
 class Bounds(NamedTuple):
@@ -89,6 +89,7 @@ class _Closing:
         assert search.best is not None
         problem = search.problem
         self._control, self._gap = problem.control, gap
+        self._searching = 0.0
         self._most = search.best
         """The feasible point with the most trips: the answer, unless the objective is edited."""
         with self._control.phase("bound"):
@@ -130,15 +131,17 @@ class _Closing:
         control.check()
         with control.phase("bound"):
             proof.relax()
-        steps = next_start = 0
+        steps, next_start = 0, 0.0
         mark = self._work, self._distance
         while proof.boxes:
             self._record()
             control.check()
             is_stuck = proof.is_final or self._work > mark[0] + _PATIENCE
-            if proof.point is not None and (is_stuck or steps >= next_start):
+            if proof.point is not None and (is_stuck or (steps >= next_start and self._may_search)):
+                started = control.seconds
                 self._search_from(proof.point[self._instance.place["production"]])
-                next_start = 1 + 2 * steps
+                self._searching += control.seconds - started
+                next_start = 1 + 1.5 * steps
             if self._distance < (1 - _LEAST_PROGRESS) * mark[1]:
                 mark = self._work, self._distance
             elif proof.is_final or (is_stuck and control.time_limit == np.inf):
@@ -155,6 +158,11 @@ class _Closing:
         """In pivots. Building a small relaxation takes as long as a thousand."""
         counts = self._control.counts
         return counts["bound_pivots"] + 1000 * counts["relaxations"]
+
+    @property
+    def _may_search(self) -> bool:
+        """The first search is free. The others wait until the proof has had most of the time."""
+        return self._searching <= _SEARCH_SHARE * self._control.phases["bound"]
 
     @property
     def _distance(self) -> float:
@@ -188,10 +196,14 @@ class _Closing:
         capacity, bound = best.equilibrium.total_trips, proof.bound
         bound = bound if bound < HORIZON else np.inf
         self._found.history.append(
-            Bounds(control.solving_seconds, capacity, bound, proof.boxes, control.counts["bound_lps"])
+            Bounds(
+                control.solving_seconds, capacity, bound, proof.boxes, control.counts["bound_lps"]
+            )
         )
         above = f"{bound:,.1f}, gap {bound / (capacity or 1) - 1:.3%}"
-        control.report(f"capacity {capacity:,.1f}, upper bound {above if bound < np.inf else 'not yet known'}")
+        control.report(
+            f"capacity {capacity:,.1f}, upper bound {above if bound < np.inf else 'not yet known'}"
+        )
 
 
 def _maximise_trips(upper: UpperModel) -> None:

@@ -6,7 +6,6 @@ and bad ones a weak bound.
 """
 
 from collections import Counter
-import os
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,13 +29,14 @@ _WARM = {"solver": "simplex", "simplex_strategy": 4}
 _COLD = {"solver": "ipm", "presolve": "on"}
 _PLAIN = {"solver": "simplex", "simplex_strategy": 1, "presolve": "off"}
 _ROWS_FOR_IPM, _SLICE = 1000, 3000
+_NAMED = (*QUANTITIES, "flow")
 _STATUS = highspy.HighsModelStatus
 
 
 class Program:
     """row_low ≤ matrix · s ≤ row_high and 0 ≤ s ≤ width, where the variables are low + unit · s.
 
-    The quantities come first. Rows that the bounds imply, or that hold an unbounded variable, are
+    The quantities come first, and then the flows. Rows that the bounds imply, or that hold an unbounded variable, are
     left out. `typical` is a number of trips, and the unit of any variable far wider than that.
     """
 
@@ -170,7 +170,6 @@ class Solver:
             is_over = highs.getModelStatus() != _STATUS.kIterationLimit or options is _COLD
             if is_over or self._control.stop_reason:
                 break
-        if os.environ.get("DBG") and highs.getModelStatus()!=_STATUS.kOptimal: print("   ",options,highs.getModelStatus(),_)
         return highs.getModelStatus()
 
     def _is_refuted(self) -> bool:
@@ -189,10 +188,10 @@ def _interrupt(control: Control, event: Any) -> None:
 
 def _compiled(model: Any) -> tuple[sp.csr_array, Floats, Floats, Floats, Floats]:
     """The matrix, the rows' ranges and the variables' bounds."""
-    parts = [model.component(name) if isinstance(model, pyo.Block) else None for name in QUANTITIES]
+    parts = [model.component(name) if isinstance(model, pyo.Block) else None for name in _NAMED]
     if not all(isinstance(part, pyo.Var) for part in parts):
         raise ModelError(
-            f"relaxation must return a model with the variables {', '.join(QUANTITIES)}. "
+            f"relaxation must return a model with the variables {', '.join(_NAMED)}. "
             "Keep them as they are in models/relaxation.py."
         )
     form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)

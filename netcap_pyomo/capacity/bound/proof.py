@@ -9,17 +9,17 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bound.box import Box
+from netcap_pyomo.capacity.bound.branching import halves
 from netcap_pyomo.capacity.bound.instance import Instance
 from netcap_pyomo.capacity.bound.region import Region, region_of
 from netcap_pyomo.capacity.bound.tightening import Relaxed, looseness
 from netcap_pyomo.control import Control
-import os
-_LPS_IN_A_ROUND = int(os.environ.get("N",80))
-_SLOW = float(os.environ.get("SLOW",0.03))
+
+_LPS_IN_A_ROUND = 80
+_SLOW = 0.03
 """A box is split once a round takes less than this share off its looseness."""
 _RECOVERY = 0.02
 """What each round adds to an end's promise, so that every end has its turn."""
-_TOP = float(os.environ.get("TOP",0.4))
 _FAR_TOO_WIDE = 100
 
 
@@ -89,10 +89,9 @@ class Proof:
         promise = node.promise + _RECOVERY
         promise[pushed] = moved + _RECOVERY
         is_slow = weight[pushed] @ moved <= _SLOW * weight[pushed].sum()
-        if os.environ.get("DBG"): print("  gain",weight[pushed] @ moved/weight[pushed].sum(),len(pushed), box.usable.sum(),relaxed._program.matrix.shape)
         self.is_final = not loose.any() and box.bound >= (1 - 1e-9) * node.box.bound
         if is_slow and loose.any() and not box.is_empty and not self._control.stop_reason:
-            return self._replace_first(self._halves(box, loose), promise)
+            return self._replace_first(halves(relaxed, loose, self.floor), promise)
         return self._replace_first([box], promise)
 
     def _relax(self, box: Box) -> Relaxed | None:
@@ -107,16 +106,6 @@ class Proof:
         heapq.heappop(self._open)
         for box in (box for box in boxes if not box.is_empty):
             heapq.heappush(self._open, _Node(-box.bound, box, promise))
-
-    def _halves(self, box: Box, loose: Floats) -> list[Box]:
-        """A box that must hold more trips shrinks faster, so the highest totals are split off."""
-        k, share = int(loose.argmax()), 0.5
-        total = self._instance.place["total"].start
-        if box.low[total] - self.floor < (1 - _TOP) / 2 * (box.bound - self.floor):
-            k, share = total, 1 - _TOP
-        cut = box.low[k] + share * (box.high[k] - box.low[k])
-        if os.environ.get("DBG"): print("  split",k,total)
-        return [box.within(k, high=cut), box.within(k, low=cut)]
 
 
 def _moved(before: Box, after: Box) -> Floats:

@@ -13,7 +13,7 @@ from netcap_pyomo.errors import ModelError
 
 _WIDEST = 1e6
 """An interval whose ends differ by more than this factor is of no use to an LP."""
-_TANGENTS = 6
+_TANGENTS, _FEW_FLOWS = 6, 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,11 @@ class Region:
     """By choice: its share of z_i at the low costs."""
     least_share: Floats
     """The same at the high costs."""
+
+    @property
+    def is_small(self) -> bool:
+        """Whether origins have so few usable links that rows for each are worth their time."""
+        return bool(self.routes.usable.sum() <= _FEW_FLOWS)
 
     def cost_lines(self, load: int) -> Envelope:
         """Around the cost t, by the load x."""
@@ -67,7 +72,9 @@ def region_of(box: Box) -> Region | None:
     loads = np.linspace(*box["loading"], CELLS + 1, axis=1)
     if instance.cost is None:
         unknown, none = np.full((len(loads), 2), [-np.inf, np.inf]), 0 * instance.constant
-        return Region(instance, box, loads[:, ::CELLS], unknown, free_routes(instance), none > 0, none, none)
+        return Region(
+            instance, box, loads[:, ::CELLS], unknown, free_routes(instance), none > 0, none, none
+        )
     costs = _rising(np.column_stack([instance.cost(column) for column in loads.T]))
     low, high = costs[:, 0], costs[:, -1]
     if np.isposinf(low).any():
@@ -95,7 +102,9 @@ def _rising(costs: Floats) -> Floats:
     return highest
 
 
-def _by_logit(box: Box, nearest: Floats, low: Floats, high: Floats) -> tuple[Box, Bools, Floats, Floats]:
+def _by_logit(
+    box: Box, nearest: Floats, low: Floats, high: Floats
+) -> tuple[Box, Bools, Floats, Floats]:
     """Measure each scale from its origin's logsum at the low costs, and bound it and the trips."""
     instance = box.instance
     origin, count, dispersion = instance.origin, len(instance.source), instance.dispersion

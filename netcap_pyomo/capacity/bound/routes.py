@@ -1,7 +1,7 @@
 """What intervals of link costs imply for shortest paths: their costs, and the links they may use.
 
 For one origin let π_n be the least cost to node n, and lead[m, n] an upper bound on π_n − π_m.
-It starts as the distance from m to n at the high costs. A shortest path enters m by some link
+That is at most the distance from m to n at the high costs. A shortest path enters m by some link
 (k, m), so it is also at most the largest lead[k, n] − low cost over those links. Thus the part
 that two paths share does not count as cheap for one and dear for the other. A link (m, n) whose low
 cost exceeds lead[m, n] is on no shortest path.
@@ -56,13 +56,25 @@ def shortest_routes(instance: Instance, low: Floats, high: Floats, before: Bools
     return Routes(*map(np.array, zip(*found, strict=True)))
 
 
+def detours(instance: Instance, cost: Floats, usable: Bools) -> Floats:
+    """Origins × links: π_tail + t − π_head at those costs, over the usable links."""
+    found = np.zeros(usable.shape)
+    for i, source in enumerate(instance.source):
+        least = dijkstra(_graph(instance, usable[i], cost), indices=source)
+        links = np.flatnonzero(usable[i] & np.isfinite(least[instance.head]))
+        found[i, links] = least[instance.tail[links]] + cost[links] - least[instance.head[links]]
+    return found
+
+
 def _spread(
     lead: Floats, between: Floats, instance: Instance, usable: Bools, low: Floats, nearest: Floats
 ) -> None:
     """Raise each row of `lead` from nothing until it allows for every usable path to its node."""
     links = np.flatnonzero(usable)
     links = links[np.argsort(nearest[instance.tail[links]], kind="stable")]
-    steps = list(zip(*(x[links].tolist() for x in (instance.tail, instance.head, low)), strict=True))
+    steps = list(
+        zip(*(x[links].tolist() for x in (instance.tail, instance.head, low)), strict=True)
+    )
     changed = set(range(len(lead)))
     while changed:
         before, changed = changed, set()

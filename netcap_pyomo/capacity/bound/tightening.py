@@ -24,7 +24,9 @@ class Relaxed:
     def __init__(self, region: Region, build: Callable[[Region], Any], control: Control) -> None:
         self.region, self._control = region, control
         typical = max(float(region.box["total"][0][0]), 1.0)
-        self._program = program = Program(build(region), typical)
+        model = build(region)
+        self._program = program = Program(model, typical)
+        self._flows = tuple(np.array(list(model.flow)).T)
         self._low, self._high = 0 * program.width, program.width.copy()
         self._seen = np.array([program.width, 0 * program.width])
         """The lowest and the highest value of each variable in any optimum."""
@@ -49,6 +51,15 @@ class Relaxed:
             return None
         return self._program.values(self._optimum)[: len(self.region.box.low)]
 
+    @property
+    def flows(self) -> Floats:
+        """Origins × links, at that optimum; zero without one."""
+        flows, box = np.zeros(self.region.box.usable.shape), self.region.box
+        if self._optimum is not None:
+            values = self._program.values(self._optimum, 0.0)
+            flows[self._flows] = values[len(box.low) :][: len(self._flows[0])]
+        return flows
+
     def tighten(self, ends: Ints, most: int, threads: int) -> Ints:
         """Push up to `most` of those ends, the first ones first. Returns those dealt with.
 
@@ -62,9 +73,7 @@ class Relaxed:
         waiting = chosen.tolist()
         threads = min(threads, 1 + len(self._program.row_low) // _ROWS_FOR_A_THREAD)
         solvers = [self._solver]
-        solvers += [
-            Solver(self._program, self._control, self._solver) for _ in range(threads - 1)
-        ]
+        solvers += [Solver(self._program, self._control, self._solver) for _ in range(threads - 1)]
         with ThreadPoolExecutor(threads) as pool:
             try:
                 list(pool.map(lambda solver: self._push_each(solver, waiting), solvers))
