@@ -107,7 +107,7 @@ def reach(m: Any, i: int, n: int) -> Any:
     """None at a node that has no reach of its own."""
     if n == m.data.source[i]:
         return m.scale[i]
-    return m.reach[i, n] if (i, n) in m.reach else None
+    return m.reach[i, n] if (i, n) in m.reach else None  # noqa: SIM401 (a Var has no get)
 
 
 def product(m: Any, h: Any, k: int, theta: float) -> tuple[list[Any], list[Any]]:

@@ -5,7 +5,8 @@ from math import inf
 
 import loky
 
-from netcap_pyomo.capacity.bound.certificate import Bounds, certify_search, require_small
+from netcap_pyomo.capacity.bound.certificate import Bounds, certify_search
+from netcap_pyomo.capacity.bound.first import require_small
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError
@@ -40,7 +41,9 @@ def certify(
     setup, plan = Setup.of(case, solver, model), Starts(starts, seed, workers)
     require_small(setup.case)
     with Control(time_limit, progress) as control:
-        search, rows = search_from(first_points(open_problem(setup, control, True)), plan)
+        for_proof = control.time_limit / 2 if control.time_limit < inf else 0.0
+        points = first_points(open_problem(setup, control, True))
+        search, rows = search_from(points, plan, for_proof)
         # The final checks take less time than the search did.
         with control.timed(min(control.solving_seconds, 0.1 * control.time_limit)):
             found = certify_search(search, gap, workers or loky.cpu_count())

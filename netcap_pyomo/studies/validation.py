@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.bound.certificate import first_bound
+from netcap_pyomo.capacity.bound.first import first_bound
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import NARROW_CHECK
 from netcap_pyomo.capacity.search import Search

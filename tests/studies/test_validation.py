@@ -2,7 +2,7 @@ import pytest
 from random_cases import random_case
 
 import netcap_pyomo as netcap
-from netcap_pyomo.capacity.bound import certificate
+from netcap_pyomo.capacity.bound import first
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
 
 
@@ -18,7 +18,7 @@ def test_sioux_falls_agrees_and_lies_below_the_bound(shared):
 
 def test_the_bound_of_free_routing_is_the_parking_supply_and_a_cut_without_it(monkeypatch):
     assert 206.5516 < netcap.validate("six-node").upper_bound < 220
-    monkeypatch.setattr(certificate, "MOST_FOR_QUICK_PROOF", 0)
+    monkeypatch.setattr(first, "MOST_FOR_PROOF", 0)
     assert netcap.validate("six-node").upper_bound == pytest.approx(1.000001 * (100 + 80) / 0.75)
     roomy = netcap.load_case(
         "six-node", {"parking.zones.3.spaces": 1000, "parking.zones.4.spaces": 1000}

@@ -48,9 +48,10 @@ def instance_of(at: Trial, with_costs: bool = True) -> Instance:
             "The multiplier of the fixed trips is a decision here, and the upper bound needs "
             "their number. Fix it, or use `netcap reserve`."
         )
-    if with_costs and isinstance(separable := upper.statement.separable, str):
+    separable = upper.statement.separable if with_costs else None
+    if isinstance(separable, str):
         instance = _noting(instance, f"routes and destinations are left free, because {separable}")
-    elif with_costs:
+    elif separable:
         instance = _with_costs(instance, separable, at)
     if curved:
         instance = _noting(instance, f"non-linear rules are left out: {listing(curved)}")
@@ -137,7 +138,7 @@ def _linear(expression: Any) -> tuple[dict[int, float], float] | None:
 
 
 def _linear_rules(upper: UpperLevel) -> tuple[sp.csr_array, Floats, list[str], list[str]]:
-    """The rules with their room and names (none for a bound), and the names of the non-linear ones."""
+    """The rules, their room and their names (none for a bound); and the non-linear ones."""
     program, columns = upper.program, _columns(upper)
     rows: list[tuple[dict[int, float], float, str]] = []
     curved, ceilings = [], np.isfinite(program.row_upper).sum()

@@ -40,14 +40,8 @@ class Box:
         low[place["total"]], high[place["total"]] = instance.fixed_trips.sum(), HORIZON
         high[place["trips"]][instance.closed] = 0.0
         usable = free_routes(instance).usable
-        return cls(
-            instance,
-            low,
-            high,
-            usable,
-            *np.zeros((2, *usable.shape), bool),
-            0 * instance.dispersion,
-        )
+        none, level = np.zeros_like(usable), np.zeros(len(usable))
+        return cls(instance, low, high, usable, none, none, level)
 
     def __getitem__(self, quantity: str) -> tuple[Floats, Floats]:
         place = self.instance.place[quantity]

@@ -9,20 +9,16 @@ import pyomo.environ as pyo
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound.adapter import counts_trips, instance_of
-from netcap_pyomo.capacity.bound.box import HORIZON
+from netcap_pyomo.capacity.bound.box import HORIZON, Box
 from netcap_pyomo.capacity.bound.proof import Proof
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.case import Case
-from netcap_pyomo.errors import InputError, ModelError, SolverError, SolverSetupError, StoppedError
+from netcap_pyomo.errors import ModelError, SolverError, SolverSetupError, StoppedError
 from netcap_pyomo.formulation.upper import Amendment, UpperModel
 
-MOST_FOR_PROOF, MOST_FOR_QUICK_PROOF, MOST_FOR_FREE_ROUTING = 100_000, 20_000, 400_000
-"""Origins × links."""
-MOST_NODES = 2_000
 _PATIENCE, _LEAST_PROGRESS = 500_000, 0.02
 """The bound no longer moves if that many pivots take less than that share off the gap."""
-_REAL_GAIN, _SEARCH_SHARE = 1e-7, 0.15
+_REAL_GAIN, _SEARCH_SHARE, _NEAR = 1e-7, 0.15, 1e-4
 
 
 class Bounds(NamedTuple):
@@ -46,37 +42,6 @@ class Certificate:
     def bound(self) -> float | None:
         last = self.history[-1].upper_bound
         return last if np.isfinite(last) else None
-
-
-def require_small(case: Case) -> None:
-    if _size(case) > MOST_FOR_PROOF or len(case.network.nodes) > MOST_NODES:
-        raise InputError(
-            f"{case.name} is too large to certify: it has {_size(case):,} origins × links and "
-            f"{len(case.network.nodes):,} nodes, and the most are {MOST_FOR_PROOF:,} and "
-            f"{MOST_NODES:,}. `netcap solve --starts N` shows how much its local optima differ."
-        )
-
-
-def first_bound(at: Trial) -> float | None:
-    """That of the first relaxation, or of free routing if that would be slow. It takes no point
-    for granted, so it is a check on `at` too."""
-    problem, control, case = at.problem, at.problem.control, at.problem.case
-    if _size(case) > MOST_FOR_FREE_ROUTING:
-        control.notice("The upper bound is left out: its LP would be too large.")
-        return None
-    control.report("upper bound")
-    with control.phase("bound"):
-        is_quick = _size(case) <= MOST_FOR_QUICK_PROOF and len(case.network.nodes) <= MOST_NODES
-        try:
-            instance = instance_of(at, with_costs=is_quick)
-            proof = Proof(instance, problem.formulation.replacement("relaxation"), control)
-            proof.relax()
-        except ModelError as error:
-            control.notice(f"There is no upper bound. {error}")
-            return None
-    for note in instance.relaxed:
-        control.notice(f"In the upper bound, {note}.")
-    return proof.bound if proof.bound < HORIZON else None
 
 
 def certify_search(search: Search, gap: float, threads: int) -> Certificate:
@@ -130,6 +95,7 @@ class _Closing:
         proof, control = self._proof, self._control
         control.check()
         with control.phase("bound"):
+            self._require_admitted(self._most)
             proof.relax()
         steps, next_start = 0, 0.0
         mark = self._work, self._distance
@@ -152,6 +118,19 @@ class _Closing:
                 with control.phase("bound"):
                     proof.step()
             steps += 1
+
+    def _require_admitted(self, point: Trial) -> None:
+        """A relaxation that rules out a known equilibrium is wrong, and would prove anything."""
+        at = point.equilibrium
+        near, box = _NEAR * at.total_trips, Box.around_all(self._instance)
+        for name, value in (("loading", at.load), ("production", at.inputs["production"])):
+            box = box.within(name, value - near, value + near)
+        if not self._proof.admits(box.within("total", (1 - 1e-6) * at.total_trips)):
+            raise ModelError(
+                f"The relaxation rules out a feasible point with {at.total_trips:,.2f} trips, so "
+                "it proves nothing. Every row of `relaxation` must hold at every equilibrium; if "
+                "you have not edited it, report this defect."
+            )
 
     @property
     def _work(self) -> int:
@@ -184,6 +163,7 @@ class _Closing:
             return
         trips = self._most.equilibrium.total_trips
         if search.best and search.best.equilibrium.total_trips > (1 + _REAL_GAIN) * trips:
+            self._require_admitted(search.best)
             self._most = search.best
             if problem is found.search.problem:
                 found.search = search
@@ -211,7 +191,3 @@ def _maximise_trips(upper: UpperModel) -> None:
     for objective in m.component_data_objects(pyo.Objective, active=True):
         objective.set_value(sum(m.production.values()))
         objective.sense = pyo.maximize
-
-
-def _size(case: Case) -> int:
-    return len(case.origins) * len(case.network.links)

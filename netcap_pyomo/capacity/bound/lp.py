@@ -36,8 +36,9 @@ _STATUS = highspy.HighsModelStatus
 class Program:
     """row_low ≤ matrix · s ≤ row_high and 0 ≤ s ≤ width, where the variables are low + unit · s.
 
-    The quantities come first, and then the flows. Rows that the bounds imply, or that hold an unbounded variable, are
-    left out. `typical` is a number of trips, and the unit of any variable far wider than that.
+    The quantities come first, and then the flows. Rows that the bounds imply, or that hold an
+    unbounded variable, are left out. `typical` is a number of trips, and the unit of any variable
+    far wider than that.
     """
 
     def __init__(self, model: Any, typical: float) -> None:
@@ -124,12 +125,13 @@ class Solver:
         lp.row_lower_, lp.row_upper_ = program.row_low, program.row_high
         entries = lp.a_matrix_
         entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-        self._highs = highs = highspy.Highs()
+        highs = highspy.Highs()
+        self._highs: Any = highs
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("ipm_iteration_limit", 200)
         highs.passModel(lp)
         highs.cbIpmInterrupt += partial(_interrupt, control)
-        self._is_warm = bool(like and like._is_warm)
+        self._is_warm: bool = bool(like and like._is_warm)
         if like and self._is_warm:
             highs.setBasis(like._highs.getBasis())
 
@@ -188,7 +190,9 @@ def _interrupt(control: Control, event: Any) -> None:
 
 def _compiled(model: Any) -> tuple[sp.csr_array, Floats, Floats, Floats, Floats]:
     """The matrix, the rows' ranges and the variables' bounds."""
-    parts = [model.component(name) if isinstance(model, pyo.Block) else None for name in _NAMED]
+    parts: list[Any] = [
+        model.component(name) if isinstance(model, pyo.Block) else None for name in _NAMED
+    ]
     if not all(isinstance(part, pyo.Var) for part in parts):
         raise ModelError(
             f"relaxation must return a model with the variables {', '.join(_NAMED)}. "

@@ -61,7 +61,12 @@ class Proof:
         return sum(node.box.bound > self.floor for node in self._open)
 
     def raise_floor(self, trips: float) -> None:
-        self.floor = max(self.floor, trips)
+        self.floor = max(self.floor, min(trips, self.bound))
+
+    def admits(self, box: Box) -> bool:
+        """Whether the relaxation leaves anything of a box."""
+        region = region_of(box)
+        return region is not None and not Relaxed(region, self._build, self._control).box.is_empty
 
     def relax(self) -> None:
         """The first relaxation, again while the box that it was built on proves far too wide."""

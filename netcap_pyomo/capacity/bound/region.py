@@ -86,9 +86,10 @@ def region_of(box: Box) -> Region | None:
         return None
     box = replace(box, usable=routes.usable)
     box = box.narrowed("pair_cost", routes.low[ends], routes.high[ends])
-    box, *shares = _by_logit(box, routes.low[ends], low, high)
+    box, logit, share, least = _by_logit(box, routes.low[ends], low, high)
     box = propagate(box)
-    return None if box.is_empty else Region(instance, box, loads, costs, routes, *shares)
+    region = Region(instance, box, loads, costs, routes, logit, share, least)
+    return None if box.is_empty else region
 
 
 def _rising(costs: Floats) -> Floats:
@@ -127,7 +128,7 @@ def _by_logit(
     known = np.isfinite(box["scale"][1])
     most = np.fmin(most, np.where(known, carried[1], np.inf))
     useful = (most <= _WIDEST * box["production"][1]) & np.isfinite(logsum)
-    whole = totals(origin, 1.0 * (~logit & ~instance.closed), count) == 0
+    whole = ~np.isin(np.arange(count), origin[~logit & ~instance.closed])
     fewest = np.fmax(np.where(known, carried[0], 0.0), whole * box["production"][0])
 
     box = replace(box, low=box.low.copy(), high=box.high.copy(), level=level)

@@ -9,7 +9,7 @@ from references import SIX_NODE, VARIANTS
 from typer.testing import CliRunner
 
 import netcap_pyomo as netcap
-from netcap_pyomo.capacity.bound import certificate, tightening
+from netcap_pyomo.capacity.bound import certificate, first, tightening
 from netcap_pyomo.cli import app
 
 MODELS = Path(__file__).parents[3] / "models"
@@ -111,13 +111,20 @@ def test_the_relaxation_can_be_replaced_and_a_bound_that_stands_still_ends(tmp_p
     assert result.optimality_gap > 1e-3
 
 
+def test_a_relaxation_that_rules_out_the_answer_proves_nothing(tmp_path):
+    text = (MODELS / "relaxation.py").read_text("utf-8")
+    (tmp_path / "wrong.py").write_text(text.replace("<= room", "<= 0.99 * room"), "utf-8")
+    with pytest.raises(netcap.ModelError, match="rules out a feasible point"):
+        netcap.certify("six-node", model=tmp_path / "wrong.py", solver="sab-evans")
+
+
 def test_bad_input_is_refused(model_file):
     with pytest.raises(netcap.InputError, match="gap must be above 0"):
         netcap.certify("six-node", gap=0)
     empty = model_file("def relaxation(region):\n    return pyo.ConcreteModel()")
     with pytest.raises(netcap.ModelError, match="must return a model with the variables"):
         netcap.certify("six-node", model=empty, solver="sab-evans")
-    count = certificate.MOST_NODES + 1
+    count = first.MOST_NODES + 1
     links = pd.DataFrame({"from": range(1, count), "to": range(2, count + 1)})
     demand = pd.DataFrame({"origin": [1], "destination": [count], "trips": [1.0]})
     long = netcap.build_case(links.assign(capacity=9.0, free_flow_time=1.0), demand)

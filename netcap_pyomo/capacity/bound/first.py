@@ -1,0 +1,49 @@
+"""The first bound alone, with no tightening; and the sizes up to which there are bounds at all."""
+
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.bound.adapter import instance_of
+from netcap_pyomo.capacity.bound.box import HORIZON
+from netcap_pyomo.capacity.bound.proof import Proof
+from netcap_pyomo.case import Case
+from netcap_pyomo.errors import InputError, ModelError
+
+MOST_FOR_PROOF, MOST_FOR_FREE_ROUTING = 50_000, 400_000
+"""Origins × links."""
+MOST_NODES = 2_000
+
+
+def require_small(case: Case) -> None:
+    if not _is_small(case):
+        raise InputError(
+            f"{case.name} is too large to certify: it has {_size(case):,} origins × links and "
+            f"{len(case.network.nodes):,} nodes, and the most are {MOST_FOR_PROOF:,} and "
+            f"{MOST_NODES:,}. `netcap solve --starts N` shows how much its local optima differ."
+        )
+
+
+def first_bound(at: Trial) -> float | None:
+    """With routing left free on a large network. It assumes no answer, so it is a check on one."""
+    problem, control, case = at.problem, at.problem.control, at.problem.case
+    if _size(case) > MOST_FOR_FREE_ROUTING:
+        control.notice("The upper bound is left out: its LP would be too large.")
+        return None
+    control.report("upper bound")
+    with control.phase("bound"):
+        try:
+            instance = instance_of(at, with_costs=_is_small(case))
+            proof = Proof(instance, problem.formulation.replacement("relaxation"), control)
+            proof.relax()
+        except ModelError as error:
+            control.notice(f"There is no upper bound. {error}")
+            return None
+    for note in instance.relaxed:
+        control.notice(f"In the upper bound, {note}.")
+    return proof.bound if proof.bound < HORIZON else None
+
+
+def _is_small(case: Case) -> bool:
+    return _size(case) <= MOST_FOR_PROOF and len(case.network.nodes) <= MOST_NODES
+
+
+def _size(case: Case) -> int:
+    return len(case.origins) * len(case.network.links)
