@@ -19,12 +19,14 @@ _HOMES = {
         *("OverloadedError", "UnboundedError", "StoppedError"),
     ),
     "formulation": ("Route", "Tangent"),
+    "capacity.bound.region": ("Region",),
     "formulation.components": ("fixed_variable",),
     "nlp.integrals": ("integral",),
     "results": ("Result", "load_result"),
     "runs.assignment": ("assign",),
     "runs.jacobian_tables": ("jacobians",),
     "runs.network_capacity": ("solve",),
+    "runs.certification": ("certify",),
     "runs.reserve_capacity": ("reserve",),
     "runs.live": ("pyomo_model", "export"),
     "studies.validation": ("validate",),
@@ -36,6 +38,7 @@ _HOMES = {
 __all__ = [name for names in _HOMES.values() for name in names]
 
 if TYPE_CHECKING:
+    from netcap_pyomo.capacity.bound.region import Region as Region
     from netcap_pyomo.case import Case as Case
     from netcap_pyomo.case import Label as Label
     from netcap_pyomo.errors import InputError as InputError
@@ -59,6 +62,7 @@ if TYPE_CHECKING:
     from netcap_pyomo.results import Result as Result
     from netcap_pyomo.results import load_result as load_result
     from netcap_pyomo.runs.assignment import assign as assign
+    from netcap_pyomo.runs.certification import certify as certify
     from netcap_pyomo.runs.jacobian_tables import jacobians as jacobians
     from netcap_pyomo.runs.live import export as export
     from netcap_pyomo.runs.live import pyomo_model as pyomo_model

@@ -19,7 +19,7 @@ from netcap_pyomo.errors import InputError, ModelError, did_you_mean
 from netcap_pyomo.formulation.sources import source_of
 from netcap_pyomo.resources import MODELS, VARIANTS
 
-REPLACEMENTS = ("lower_level", "upper_level", "linear_program", "single_level")
+REPLACEMENTS = ("lower_level", "upper_level", "linear_program", "single_level", "relaxation")
 AMENDMENTS = ("amend_lower", "amend_upper")
 _HOOKS = REPLACEMENTS + AMENDMENTS
 _NO_BRANCHES = (
@@ -27,7 +27,7 @@ _NO_BRANCHES = (
     "(y + abs(y)) / 2, or use pyo.Expr_if(y >= 0, y, 0). Elsewhere, write the smooth "
     "(y + sqrt(y**2 + 1e-4)) / 2, or the epigraph: a new variable z with z >= y and z >= 0."
 )
-_STOCK = ("ctdta.py", "capacity_lp.py", "mpec.py")
+_STOCK = ("ctdta.py", "capacity_lp.py", "mpec.py", "relaxation.py")
 
 Model = str | Path | ModuleType | Callable[..., Any]
 ModelSource = Model | Sequence[Model] | None
