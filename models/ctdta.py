@@ -6,8 +6,9 @@ At the optimum every used path of a pair costs the least, and variable trips cho
 destinations by a logit on that cost plus the parking cost. Capacities are not constraints here.
 
 Edit a cost, add an objective term or add a convex constraint: the integrals, the prices of paths,
-the Jacobians and the MPEC are all derived from this file. Keep the names of the variables and the
-four conservation constraints. docs/editing-models.md has the contract.
+the Jacobians, the MPEC and the costs of Evans's algorithm are all derived from this file. Keep the
+names of the variables and the four conservation constraints.
+docs/editing-models.md has the contract.
 """
 
 from collections.abc import Sequence

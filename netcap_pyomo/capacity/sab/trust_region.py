@@ -19,6 +19,10 @@ from netcap_pyomo.capacity.search import Search
 
 ACCEPTED = 0.05
 """The share of its promise that a step must keep. It is low, as each trial costs an equilibrium."""
+SURCHARGE = 1.5
+"""Excess is charged at this multiple of the LP's prices, so that breaking a limit does not pay."""
+LEAST_CHARGE = 0.03
+"""As a share of the highest price: a limit that has no price yet is not free to break."""
 MOST_EXCESS = 0.1
 """No step may break a limit by more. Further out, flows divert, and slopes show no way back."""
 MOST_COARSE = 0.1
@@ -38,8 +42,7 @@ class Merit:
 
     @classmethod
     def of(cls, step: Step) -> "Merit":
-        """Charges above the LP's prices make it exact. A limit with no price yet is not free."""
-        return cls(np.maximum(1.5 * step.prices, 0.03 * step.prices.max(initial=0)))
+        return cls(np.maximum(SURCHARGE * step.prices, LEAST_CHARGE * step.prices.max(initial=0)))
 
     def __call__(self, trial: Trial) -> float:
         return trial.objective - float(self.charges @ np.maximum(trial.excess, 0))
