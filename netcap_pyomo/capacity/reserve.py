@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy.optimize import brentq
 
 from netcap_pyomo.arrays import Bools
 from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel, Trial
@@ -69,6 +68,8 @@ class ReserveSearch:
         self.best = today if self._known[1.0] <= 0 else None
 
     def run(self) -> Trial:
+        from scipy.optimize import brentq  # slow to import, and most runs never come here
+
         low, high = self._bracket(1.0)
         while True:
             brentq(self._excess, low, high, xtol=1e-300, rtol=1e-10)

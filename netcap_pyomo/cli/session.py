@@ -15,6 +15,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from netcap_pyomo.cli.startup import import_pyomo_lightly
 from netcap_pyomo.control import Progress, log
 from netcap_pyomo.errors import NetcapError, StoppedError
 
@@ -35,6 +36,7 @@ class Output:
 
     def run(self, work: Callable[[Progress | None], "Result"]) -> None:
         with self.session() as progress:
+            import_pyomo_lightly()
             result = work(progress)
         from netcap_pyomo.cli.printing import print_result
 

@@ -10,6 +10,7 @@ EXAMPLES = {
     "sioux-falls": "Sioux Falls with the paper's parking spaces and one price (public data)",
     "sioux-falls-unlimited": "Sioux Falls with unlimited parking (public data)",
     "sioux-falls-priced": "Sioux Falls with the paper's adjusted prices (public data)",
+    "chicago": "Chicago Sketch at full demand, with held limits; takes minutes (public data)",
 }
 
 STUDIES = {
@@ -17,6 +18,7 @@ STUDIES = {
     "paper-scenarios": "Section 4.2: six changes to parking spaces and prices, on six nodes",
     "paper-sioux-falls": "Section 4.3: three parking strategies on Sioux Falls (public data)",
     "town-policies": "The town's centre: a sweep of its parking price, and optimised policies",
+    "chicago-headroom": "Chicago's headroom: best prices, margins and dispersions (public data)",
 }
 
 

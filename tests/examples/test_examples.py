@@ -12,7 +12,7 @@ from netcap_pyomo.examples.make_town import town_files
 from netcap_pyomo.io import case_files, load_case
 
 
-@pytest.mark.parametrize("name", [name for name in EXAMPLES if name != "town"])
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in ("town", "chicago")])
 def test_an_example_is_its_reference_case(shared, name):
     reference = shared / "cases" / (name if name == "six-node" else f"{name}.toml")
     assert case_files(load_case(name)) == case_files(load_case(reference))
