@@ -72,15 +72,27 @@ class Town:
             flow=flow,
             time=time,
             least=least,
+            path_cost=cost @ self.uses,
             parked=parked,
         )
 
+    def _averaged(self, productions, toll, steps):
+        x, own = np.zeros(len(self.guess)), self.pair_of == np.arange(4)[:, None]
+        for step in range(1, steps + 1):
+            cost = np.where(own, self._state(x, productions, toll).path_cost, np.inf)
+            x[-8:-4] = cost.min(1)
+            x[-4:] -= self._state(x, productions, toll).residual[-4:] / step
+            x[:-8] += (np.bincount(cost.argmin(1), self.fixed + x[-4:], len(x) - 8) - x[:-8]) / step
+        return x
+
     def equilibrium(self, productions, toll=0.0):
-        for guess in (self.guess, np.full(len(self.guess), 10.0)):
-            found = root(lambda x: self._state(x, productions, toll).residual, guess, method="lm")
-            if np.abs(found.fun).max() < 1e-7:
-                self.guess = found.x
-                return self._state(found.x, productions, toll)
+        """From the last one, or else from successive averages."""
+        for steps in (0, 30, 300, 3000):
+            x = self._averaged(productions, toll, steps) if steps else self.guess
+            x = root(lambda x: self._state(x, productions, toll).residual, x).x
+            if np.abs((state := self._state(x, productions, toll)).residual).max() < 1e-6:
+                self.guess = x
+                return state
         raise AssertionError(f"The brute force found no equilibrium at {productions}.")
 
     def excess(self, productions, toll=0.0):

@@ -75,7 +75,7 @@ def test_it_installs_from_a_git_url(checkout, tmp_path):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
         call(["git", *arguments], checkout)
-    assert "Town: capacity 21," in installed(f"git+{checkout.as_uri()}", tmp_path)("solve town")
+    assert "a capacity of 21," in installed(f"git+{checkout.as_uri()}", tmp_path)("solve town")
 
 
 def test_the_readme_sets_up_from_nothing(checkout, require):
@@ -85,6 +85,6 @@ def test_the_readme_sets_up_from_nothing(checkout, require):
         r"```console\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
     ):
         script = re.sub(r"make test.*", "", block)
-        assert "Town: capacity 21," in call(
+        assert "a capacity of 21," in call(
             ["bash", "-ec", script], checkout, VENV=".venv", MAKEFLAGS=""
         )

@@ -8,7 +8,9 @@ from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, NARROW_RADIUS
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, SolverSetupError, StoppedError
+from netcap_pyomo.profiles import SabSettings
 
+_POLISH = SabSettings(min_gain=1e-8, max_iterations=40)
 _RETRIES = 5
 
 
@@ -32,6 +34,8 @@ def local_search(
             local = search.best
             if try_escapes(search).best is not local:
                 _confirm(search)
+            if search.status == "converged" and search.best:
+                polish(search, search.best).end("converged")
     except StoppedError as stop:
         return search.end("stopped", str(stop))
     except SolverError as error:
@@ -52,6 +56,21 @@ def _climb(search: Search, start: Trial, radius: float) -> None:
         run_fixed_step(search, start)
     else:
         Sab(search, start, radius).run()
+
+
+def polish(search: Search, start: Trial) -> Search:
+    """The last digits, where a few steps reach them: the gains of bottlenecks depend on them.
+
+    Each climb starts without the cuts of the last, which can hide a small way up.
+    """
+    for _ in range(_RETRIES):
+        best = Sab(search, start, NARROW_RADIUS).run(_POLISH).best
+        if not (best and search.is_exact):
+            break
+        if start.is_feasible and best.objective < start.objective + 1e-7 * best.worth:
+            break
+        start = best
+    return search
 
 
 def _confirm(search: Search) -> None:

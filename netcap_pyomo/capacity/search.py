@@ -31,6 +31,8 @@ class Search:
     """The point that broke its limits least."""
     status: str = "stopped"
     reason: str = ""
+    is_exact: bool = True
+    """False if the climb to the best point ended with a little still to be gained."""
     failures: int = 0
     """Trial points at which the lower level could not be solved."""
     failure: SolverError | None = None

@@ -139,8 +139,13 @@ def conclude(
         bottlenecks, unique = find_bottlenecks(best, probe=search.status != "stopped")
     with control.timed():
         growth = check_growth(best)
-        if search.status != "stopped":
+        if search.status != "stopped" and search.is_exact:
             bottlenecks = recheck_gains(best, bottlenecks, recheck)
+        elif search.status != "stopped" and recheck and bottlenecks:
+            control.notice(
+                "The gains and shadow prices are rough: the optimum is not known closely enough "
+                "to check them by solving again. Try a real project as a scenario."
+            )
     note_ties(best, [found.limit for found in bottlenecks])
     facts, tables = describe_point(best, bottlenecks)
     equilibrium = best.equilibrium

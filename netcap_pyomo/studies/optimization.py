@@ -123,6 +123,8 @@ def run_optimize(setup: Setup, control: Control, starts: Starts, policy: Policy)
     ]
     saved = replace(setup, case=_as_case(search.best, today))
     tables = {**result._columns, "policy": by_column(changes)}
+    if added_decisions(search.best).keys().isdisjoint(today.upper.names):
+        tables.pop("decisions", None)  # the policy's table says it all
     return replace(result, _columns=tables, _inputs=saved.reproduction)
 
 

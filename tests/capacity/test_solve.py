@@ -37,21 +37,21 @@ def test_the_base_case_in_detail():
 
 
 @pytest.mark.parametrize(
-    ("name", "best_known", "share"),
+    ("name", "best_known"),
     [
-        ("sioux-falls-unlimited", 279_198.8, 0.985),
-        ("sioux-falls", 203_082.7, 0.999),
-        ("sioux-falls-priced", 213_468.8, 0.995),
-        ("anaheim", 77_436.3, 0.999),
-        ("friedrichshain", 14_199.6, 0.0),
+        ("sioux-falls-unlimited", 279_198.8),
+        ("sioux-falls", 203_082.7),
+        ("sioux-falls-priced", 213_468.8),
+        ("anaheim", 77_436.3),
+        ("friedrichshain", 14_199.6),
     ],
 )
-def test_public_cases_reach_their_share_of_the_best_known(shared, name, best_known, share):
+@pytest.mark.parametrize("solver", [None, pytest.param("sab-ipopt", marks=pytest.mark.slow)])
+def test_public_cases_reach_the_best_known(shared, name, best_known, solver):
     case = netcap.load_case(shared / "cases" / f"{name}.toml")
-    result = netcap.solve(case)
-    assert result.status == "converged"
-    assert result.capacity >= share * best_known
-    assert "IPOPT" in result.lower_level_solver
+    result = netcap.solve(case, solver=solver)
+    assert (result.status, result.solver) == ("converged", solver or "sab-evans")
+    assert result.capacity >= 0.9999 * best_known
     assert_feasible_optimum(case, result)
     if name == "sioux-falls":
         assert sorted(result.binding_parking) == [3, 4, 5, 12, 13]

@@ -98,7 +98,7 @@ def test_errors_have_their_exit_codes_and_a_json_object(run, line, code, said):
 
 def test_stopping_exits_4_and_disagreement_exits_5(run, profile_file):
     assert "was stopped (time limit)" in run("solve six-node --time-limit 0", code=4).stdout
-    careless = profile_file("[sab]\ntolerance = 1e3\nescapes = 0")
+    careless = profile_file("[sab]\ntolerance = 1e3\nmin_gain = 1e3\nescapes = 0")
     assert "one is wrong" in run("validate six-node --solver", careless, code=5).stdout
 
 

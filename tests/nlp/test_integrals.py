@@ -39,7 +39,7 @@ NUMERICAL = {"logarithm": lambda m, x: pyo.log(1 + x), "product": lambda m, x: x
 @pytest.mark.parametrize("name", [*EXACT, *NUMERICAL])
 def test_the_integral_matches_adaptive_quadrature(name):
     m = integrated({**EXACT, **NUMERICAL}[name])
-    assert (m.area[0].expr.size() > 200) == (name in NUMERICAL)
+    assert (m.area[0].expr.size() > 8 * 32) == (name in NUMERICAL)  # a term for each point
     m.size.value = 2.3
     area = pyo.value(m.area[0])
 

@@ -31,10 +31,15 @@ def test_equal_capacity_with_other_productions_is_agreement():
     assert result.verdict == "agree"
 
 
-@pytest.mark.parametrize("method", ["forward", "gradients"])
-def test_a_wrong_jacobian_is_caught_although_sab_still_finds_the_optimum(monkeypatch, method):
-    right = getattr(KktSensitivity, method)
-    monkeypatch.setattr(KktSensitivity, method, lambda self, given: 1.01 * right(self, given))
+@pytest.mark.parametrize("by_rows", [False, True])
+def test_a_wrong_jacobian_is_caught_although_sab_still_finds_the_optimum(monkeypatch, by_rows):
+    right = KktSensitivity.product
+
+    def wrong(self, weights, changes, *rest):
+        is_hit = (weights.shape[0] < changes.shape[1]) == by_rows
+        return (1 + 0.01 * is_hit) * right(self, weights, changes, *rest)
+
+    monkeypatch.setattr(KktSensitivity, "product", wrong)
     result = netcap.validate("six-node")
     assert result.verdict == "one is wrong"
     assert "Jacobians" in result.explanation
@@ -49,7 +54,9 @@ def test_different_local_optima_are_told_apart_from_a_fault(profile_file):
 
 
 def test_a_search_that_ends_short_of_an_optimum_is_wrong(profile_file):
-    careless = profile_file("[sab]\ntolerance = 1e3\nescapes = 0")
+    hasty = profile_file("[sab]\ntolerance = 1e3\nescapes = 0", "hasty.toml")
+    assert netcap.solve("six-node", solver=hasty).status == "stalled"
+    careless = profile_file("[sab]\ntolerance = 1e3\nmin_gain = 1e3\nescapes = 0")
     result = netcap.validate("six-node", solver=careless)
     assert result.verdict == "one is wrong"
     assert "SAB is not a local optimum" in result.explanation

@@ -8,18 +8,16 @@ import pyomo.environ as pyo
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, enlarged_input
-from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS
+from netcap_pyomo.capacity.methods import polish
+from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.formulation.upper import Amendment, UpperModel
 from netcap_pyomo.nlp.pieces import at
 from netcap_pyomo.nlp.terms import variables_in
-from netcap_pyomo.profiles import SabSettings
 
 ENLARGEMENT = 1e-3
 _RESOLUTION = 5e-6
 """A gain below this share of the objective would drown in the search's tolerance."""
-_BRIEF = SabSettings(max_iterations=60)
 
 
 def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> list[Bottleneck]:
@@ -36,7 +34,7 @@ def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> lis
             place = "capacity", case.network.links[upper.link_of[found.limit]]
         else:
             place = "spaces", case.zones.ids[upper.zone_of[found.limit]]
-        larger = problem.amended(Amendment(partial(_enlarge, *place, size * ENLARGEMENT)), _BRIEF)
+        larger = problem.amended(Amendment(partial(_enlarge, *place, size * ENLARGEMENT)))
         try:
             inputs = best.equilibrium.inputs
             vector = inputs.vector.copy()
@@ -49,10 +47,10 @@ def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> lis
                 if k < 0
             }
             start = larger.evaluate(larger.upper.decide(inputs.with_vector(vector), aside), best)
-            search = local_search(start, NARROW_RADIUS)
+            search = polish(Search(larger), start)
         except (SolverError, StoppedError):
             break
-        if search.best and search.status != "stopped":
+        if search.best and search.is_exact:
             gain = resolved[found.limit] = (search.best.objective - best.objective) / (
                 size * ENLARGEMENT
             )

@@ -16,6 +16,7 @@ from netcap_pyomo.capacity.sab.feasibility import refuse_runaway, restore
 from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, Radius
 from netcap_pyomo.capacity.sab.steps import Step, Stepper
 from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.profiles import SabSettings
 
 ACCEPTED = 0.05
 """The share of its promise that a step must keep. It is low, as each trial costs an equilibrium."""
@@ -66,8 +67,9 @@ class Sab:
         self._most_excess = min(MOST_EXCESS, 10 * radius)
         self._next_landing = 1
 
-    def run(self) -> Search:
-        search, settings = self._search, self._search.problem.profile.sab
+    def run(self, settings: SabSettings | None = None) -> Search:
+        search = self._search
+        settings = settings or search.problem.profile.sab
         record, idle, failures = self._at, 0, search.failures
         for number in range(1, settings.max_iterations + 1):
             if search.failure and search.failures > failures + _MOST_FAILURES:
@@ -91,7 +93,7 @@ class Sab:
             elif at.coarseness and (exact := search.attempt(at.decision, at)):
                 self._at = exact
             else:
-                return self._finish("converged")
+                return self._finish("converged", is_exact=True)
         return self._finish("stopped", "iteration limit")
 
     def _try(self, step: Step, merit: Merit, promise: float) -> bool:
@@ -148,11 +150,13 @@ class Sab:
     def _restore(self, margin: float = 0.0) -> None:
         restore(self._search, self._stepper, self._at, self._radius.size, self._cuts, margin)
 
-    def _finish(self, status: str, reason: str = "") -> Search:
+    def _finish(self, status: str, reason: str = "", is_exact: bool = False) -> Search:
         search, rival = self._search, self._rival
         least = 100 * search.problem.profile.sab.tolerance * self._at.worth
         if not rival or self._at.objective > rival.objective + least:
+            search.offer(self._at)
             self._restore()
         if rival and search.best is rival:
             return search
+        search.is_exact = is_exact
         return search.end(status, reason) if search.best else search.end("stalled")
