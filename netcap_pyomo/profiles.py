@@ -42,7 +42,7 @@ class LpSettings(_Section):
 class SabSettings(_Section):
     step: Literal["adaptive", "fixed"] = "adaptive"
     max_step: float = Field(default=0.5, gt=0, le=1)
-    escapes: int = Field(default=3, ge=0)
+    escapes: int | None = Field(default=None, ge=0)
     max_iterations: int = Field(default=2000, gt=0)
     patience: int = Field(default=15, gt=0)
     min_gain: float = Field(default=1e-4, gt=0)

@@ -9,6 +9,8 @@ from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 
 _TOO_FAR = 10.0
+_USUAL_JUMPS, _LARGE = 3, 10_000_000
+"""Above that many origins × links a climb takes many minutes, and jumps must be asked for."""
 
 
 def try_escapes(search: Search) -> Search:
@@ -25,7 +27,10 @@ def try_escapes(search: Search) -> Search:
     def blend(best: Floats, fresh: Floats) -> Floats:
         return (best + fresh) / 2
 
-    for jump in islice(cycle((overfill, thin_out, blend)), problem.profile.sab.escapes):
+    if (jumps := problem.profile.sab.escapes) is None:
+        size = len(problem.case.origins) * len(problem.case.network.links)
+        jumps = _USUAL_JUMPS * (size <= _LARGE)
+    for jump in islice(cycle((overfill, thin_out, blend)), jumps):
         best = search.best
         if best is None or search.status == "stopped":
             break
