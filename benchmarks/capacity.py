@@ -1,40 +1,65 @@
-"""Whole capacity runs on the public networks: the answer, the time and the peak memory.
+"""Whole runs on the public networks: the answer, the time and the peak memory.
 
-python -m benchmarks.capacity [NAME ...]
+python -m benchmarks.capacity [--tap-b BINARY] [--beside CHECKOUT] [--repeats N] [NAME ...]
 """
 
-import sys
+import argparse
 import tempfile
 from pathlib import Path
+from statistics import median
 from typing import Any
 
+from benchmarks.assignment import TIGHT, Bench
 from benchmarks.measure import NETCAP, SHARED, measure, network_case, print_header, print_row
+from netcap_pyomo.control import log
 
 
-def commands(scratch: Path) -> dict[str, list[Any]]:
+def commands(scratch: Path, unit: float) -> dict[str, list[Any]]:
     cases = {path.stem: path for path in (SHARED / "cases").glob("*.toml")}
-    evans = ["--solver", "sab-evans"]
+    chicago, conical = cases["chicago-sketch"], ["--model", "conical_delay"]
+    full = network_case("Chicago-Sketch", scratch)
     berlin = network_case("Berlin-Center", scratch, scale=0.07, dispersion=0.005)
     return {
-        **{name: ["solve", path] for name, path in sorted(cases.items()) if "chicago" not in name},
-        "friedrichshain-32-starts": ["solve", cases["friedrichshain"], *evans, "--starts", 32],
+        "town": ["solve", "town"],
+        **{name: ["solve", path] for name, path in sorted(cases.items())},
         "sioux-falls-prices": ["optimize", cases["sioux-falls"], "--price-range", 0, 10],
-        "anaheim-validate": ["validate", cases["anaheim"]],
-        "chicago-sketch": ["solve", cases["chicago-sketch"], *evans, "--time-limit", 600],
-        "berlin-center": ["solve", berlin, *evans, "--time-limit", 180],
+        "chicago-assign": ["assign", full, "--gap", TIGHT],
+        "chicago-assign-conical": ["assign", full, "--gap", TIGHT, *conical],
+        "chicago-30-units": ["solve", chicago, "--time-limit", 30 * unit],
+        "chicago-conical": ["solve", chicago, *conical],
+        "chicago-headroom": ["solve", "chicago"],
+        "berlin-center": ["solve", berlin],
     }
 
 
 def main() -> None:
-    print_header("run", "status", "fixed trips", "capacity", "whole run s", "MB")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--tap-b", type=Path, help="its run on Chicago is the unit, or else 2 s")
+    parser.add_argument("--beside", type=Path, help="a checkout of another release, run in turn")
+    parser.add_argument("--repeats", type=int, default=1)
+    options = parser.parse_args()
+    log.disabled, unit = True, 2.0
     with tempfile.TemporaryDirectory() as scratch:
-        runs = commands(Path(scratch))
-        for name in sys.argv[1:] or runs:
-            done = measure([*NETCAP, *runs[name], "--json"])
-            answer = done.summary.get("mpec") or done.summary
-            status = done.summary.get("verdict", answer["status"])
-            trips = (f"{answer[key]:,.1f}" for key in ("fixed_trips", "capacity"))
-            print_row(name, status, *trips, f"{done.seconds:.0f}", f"{done.megabytes:.0f}")
+        if options.tap_b:
+            bench = Bench("Chicago-Sketch", Path(scratch), 2)
+            unit = median(bench.tap_b(options.tap_b, TIGHT).whole for _ in range(3))
+        print(f"One unit is {unit:.2f} s.\n")
+        print_header("run", "status", "trips", "solving s", "whole s", "units", "MB", "beside")
+        runs = commands(Path(scratch), unit)
+        for name in options.names or runs:
+            command, own, other = [*NETCAP, *runs[name], "--json"], [], []
+            for _ in range(options.repeats):
+                own.append(measure(command))
+                other += [measure(command, options.beside).seconds] if options.beside else []
+            answer, whole = own[-1].summary, median(run.seconds for run in own)
+            print_row(
+                *(name, answer["status"]),
+                f"{answer['fixed_trips'] + answer['variable_trips']:,.1f}",
+                f"{median(run.summary['seconds'] for run in own):.2f}",
+                *(f"{whole:.2f}", f"{whole / unit:.2f}", f"{own[-1].megabytes:.0f}"),
+                f"{whole / median(other):.2f}" if other else "",
+            )
 
 
 if __name__ == "__main__":

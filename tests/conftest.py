@@ -1,6 +1,7 @@
 import os
 import shutil
 import sys
+from importlib.metadata import files
 from importlib.util import find_spec
 from pathlib import Path
 from textwrap import dedent
@@ -89,3 +90,10 @@ def public_case(shared, tmp_path_factory):
         return path
 
     return write
+
+
+@pytest.fixture
+def pounce(optional_route):
+    """The program itself, which starts much sooner than its launcher."""
+    optional_route("sab-pounce")
+    return next(str(f.locate()) for f in files("pounce-solver") if f.match("pounce/bin/pounce"))

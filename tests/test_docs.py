@@ -22,6 +22,7 @@ def text(name):
 @pytest.mark.parametrize(
     "name", [name for name in PAGES if re.search("```(sh|python)", text(name))]
 )
+@pytest.mark.slow
 def test_the_samples_run(name, tmp_path, monkeypatch, request):
     if "sioux" in text(name):
         request.getfixturevalue("shared")

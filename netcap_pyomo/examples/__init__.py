@@ -1,4 +1,4 @@
-"""The bundled cases."""
+"""The bundled cases and studies."""
 
 from pathlib import Path
 

@@ -1,1 +1,1 @@
-"""Any Pyomo model to IPOPT, with exact derivatives. Nothing here knows about traffic."""
+"""Any Pyomo model to arrays, IPOPT or HiGHS, with exact derivatives. It knows no traffic."""

@@ -57,6 +57,7 @@ def test_public_cases_reach_the_best_known(shared, name, best_known, solver):
         assert sorted(result.binding_parking) == [3, 4, 5, 12, 13]
 
 
+@pytest.mark.slow
 def test_chicago_passes_300_000_within_a_few_iterations(shared, profile_file):
     case = netcap.load_case(shared / "cases" / "chicago-sketch.toml")
     result = netcap.solve(
@@ -170,6 +171,7 @@ def test_a_start_in_the_case_is_used_even_if_it_overloads():
     assert result.capacity == pytest.approx(206.5516, abs=0.01)
 
 
+@pytest.mark.slow
 def test_multistart_is_repeatable_and_independent_of_the_workers(profile_file):
     plain = profile_file('[lower]\nsolver = "evans"\n[sab]\nescapes = 0')
     case = random_case(6)
@@ -184,6 +186,7 @@ def test_multistart_is_repeatable_and_independent_of_the_workers(profile_file):
     assert_feasible_optimum(case, serial)
 
 
+@pytest.mark.slow
 def test_friedrichshain_with_32_starts(shared):
     result = netcap.solve(
         shared / "cases" / "friedrichshain.toml", solver="sab-evans", starts=32, recheck=0
@@ -209,6 +212,7 @@ def test_an_origin_that_only_ever_uses_unlimited_links_runs_away():
             netcap.solve(case, solver=solver)
 
 
+@pytest.mark.slow
 def test_the_mpec_does_not_end_at_a_kink_of_its_own_path_set(shared):
     """Without the paths that only tie, it ends at 244,971, from where SAB climbs to 245,486."""
     result = netcap.solve("sioux-falls", solver="mpec-ipopt", model="conical_delay")

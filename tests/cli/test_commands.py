@@ -140,6 +140,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_best_point(shared):
     assert summary["peak_utilization"] <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_init_proposes_a_dispersion_and_held_limits_that_solve(run, shared, tmp_path):
     data = shared / "networks" / "SiouxFalls"
     run(
@@ -184,6 +185,7 @@ def test_gmns_gives_the_same_flows_as_tntp(shared, run, tmp_path, public_case):
     assert gmns.links.flow.tolist() == pytest.approx(tntp.links.flow.tolist(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_doctor_tries_every_profile(run, optional_route):
     rows = {row["profile"]: row for row in strict(run("doctor --json").stdout)["profiles"]}
     for name in ("sab-ipopt", "sab-evans", "mpec-ipopt", "sab-cyipopt", "sab-pounce"):

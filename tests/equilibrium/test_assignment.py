@@ -28,6 +28,7 @@ def test_flows_match_the_published_ones(shared, public_case, folder, solver, wei
     assert np.abs(result.links.flow - published[:, 2])[unique].max() < 0.1
 
 
+@pytest.mark.slow
 def test_every_public_network_assigns_or_is_refused_with_its_cause(shared, public_case):
     for folder in sorted(path.name for path in (shared / "networks").iterdir()):
         if folder == "Munich":
@@ -122,8 +123,12 @@ def test_ipopt_really_runs_and_its_failure_is_not_hidden(profile_file):
 
 @pytest.mark.parametrize("name", ["six-node", "sioux-falls"])
 @pytest.mark.parametrize("route", ["sab-ipopt-only", "sab-cyipopt", "sab-pounce"])
-def test_every_route_to_ipopt_gives_the_same_answer(shared, optional_route, name, route):
+@pytest.mark.slow
+def test_every_route_to_ipopt_gives_the_same_answer(shared, optional_route, name, route, request):
     profile = load_profile(optional_route(route))
+    if route == "sab-pounce":
+        nlp = profile.nlp.model_copy(update={"executable": request.getfixturevalue("pounce")})
+        profile = profile.model_copy(update={"nlp": nlp})
     quick = profile.model_copy(update={"sab": SabSettings(escapes=0)})
     usual, other = netcap.solve(name, recheck=0), netcap.solve(name, solver=quick, recheck=0)
     assert other.work["nlp_solves"] > other.iterations

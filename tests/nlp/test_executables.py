@@ -5,7 +5,6 @@ import shlex
 import sys
 import tempfile
 import time
-from importlib.metadata import files
 from pathlib import Path
 
 import numpy as np
@@ -22,13 +21,6 @@ def script(path, text):
     path.write_text(f"#!/bin/sh\n{text}\n")
     path.chmod(0o755)
     return str(path)
-
-
-@pytest.fixture
-def pounce(optional_route):
-    """The program itself, which starts much sooner than its launcher."""
-    optional_route("sab-pounce")
-    return next(str(f.locate()) for f in files("pounce-solver") if f.match("pounce/bin/pounce"))
 
 
 @pytest.fixture

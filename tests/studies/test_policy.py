@@ -53,6 +53,7 @@ def test_the_result_is_never_worse_than_today():
     assert "outside the range" in result.notices[-1]
 
 
+@pytest.mark.slow
 def test_sioux_falls_passes_240_000_and_the_saved_case_reproduces_it(shared, tmp_path):
     result = netcap.optimize("sioux-falls", price_range=(0, 10), solver="sab-evans")
     assert result.capacity >= 240_000

@@ -46,6 +46,7 @@ def serial(tmp_path_factory):
     return netcap.scenarios(make_study(tmp_path_factory.mktemp("serial")), workers=1).comparison
 
 
+@pytest.mark.slow
 def test_the_papers_six_node_experiments():
     scenarios = netcap.scenarios("paper-scenarios", workers=1).comparison
     assert scenarios.capacity.tolist() == pytest.approx([v for _, v in SIX_NODE.values()], abs=0.01)
@@ -55,6 +56,7 @@ def test_the_papers_six_node_experiments():
     assert models.capacity.tolist() == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_sioux_falls_strategies_rank_as_in_the_paper(shared):
     table = netcap.scenarios("paper-sioux-falls", solver="sab-evans", workers=1).comparison
     assert table.capacity.is_monotonic_increasing
@@ -96,6 +98,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_dask_workers_give_the_same_results_without_the_clients_files(
     study, serial, cluster, monkeypatch
 ):
@@ -115,6 +118,7 @@ def test_dask_workers_give_the_same_results_without_the_clients_files(
     assert spread[0] == spread[1]
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_leaves_the_rows_so_far_and_the_way_to_resume(
     study, serial, cluster, tmp_path, caplog, monkeypatch
 ):
@@ -161,6 +165,7 @@ def test_a_run_whose_saved_case_was_edited_is_solved_and_not_overwritten(study, 
     assert "has been edited" in again.notices[0]
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_with_the_same_results(study, serial, tmp_path):
     out = tmp_path / "out"
     command = [

@@ -6,6 +6,7 @@ from netcap_pyomo.capacity.bound import first
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
 
 
+@pytest.mark.slow
 def test_sioux_falls_agrees_and_lies_below_the_bound(shared):
     result = netcap.validate("sioux-falls")
     assert result.verdict == "agree"
