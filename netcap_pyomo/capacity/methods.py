@@ -8,10 +8,8 @@ from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, NARROW_RADIUS
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, SolverSetupError, StoppedError
-from netcap_pyomo.profiles import SabSettings
 
-_POLISH = SabSettings(min_gain=1e-8, max_iterations=40)
-_RETRIES = 5
+_RETRIES, _POLISHING_STEPS = 5, 40
 
 
 def local_search(
@@ -63,8 +61,10 @@ def polish(search: Search, start: Trial) -> Search:
 
     Each climb starts without the cuts of the last, which can hide a small way up.
     """
+    own = search.problem.profile.sab
+    fine = own.model_copy(update={"min_gain": own.tolerance, "max_iterations": _POLISHING_STEPS})
     for _ in range(_RETRIES):
-        best = Sab(search, start, NARROW_RADIUS).run(_POLISH).best
+        best = Sab(search, start, NARROW_RADIUS).run(fine).best
         if not (best and search.is_exact):
             break
         if start.is_feasible and best.objective < start.objective + 1e-7 * best.worth:
