@@ -107,7 +107,7 @@ class _Closing:
                 started = control.seconds
                 self._search_from(proof.point[self._instance.place["production"]])
                 self._searching += control.seconds - started
-                next_start = 1 + 1.5 * steps
+                next_start = 2 + 1.5 * steps
             if self._distance < (1 - _LEAST_PROGRESS) * mark[1]:
                 mark = self._work, self._distance
             elif proof.is_final or (is_stuck and control.time_limit == np.inf):

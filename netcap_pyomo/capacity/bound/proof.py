@@ -53,7 +53,8 @@ class Proof:
 
     @property
     def bound(self) -> float:
-        return max(self.floor, self._open[0].box.bound) if self._open else self.floor
+        """The first box may have fallen below the next two of the heap since it was ranked."""
+        return max([self.floor, *(node.box.bound for node in self._open[:3])])
 
     @property
     def boxes(self) -> int:
@@ -71,20 +72,32 @@ class Proof:
     def relax(self) -> None:
         """The first relaxation, again while the box that it was built on proves far too wide."""
         while self._open:
-            node = self._open[0]
-            self._relaxed = relaxed = self._relax(node.box)
-            self._replace_first([relaxed.box] if relaxed else [], node.promise)
-            if not relaxed or _FAR_TOO_WIDE * self.bound > relaxed.region.box.bound:
+            self._relax_first()
+            if not self._relaxed or _FAR_TOO_WIDE * self.bound > self._relaxed.region.box.bound:
                 break
         self.is_final = self._instance.cost is None
 
     def step(self) -> None:
-        """One round of tightening on the first box, which is split if that did little."""
+        """Relax the first box, or else tighten it."""
+        relaxed, self._relaxed = self._relaxed, None
+        if relaxed:
+            self._tighten_first(relaxed)
+        else:
+            self._relax_first()
+
+    def _relax_first(self) -> None:
         node = self._open[0]
-        relaxed, self._relaxed = self._relaxed or self._relax(node.box), None
+        region = region_of(node.box.within("total", self.floor))
+        relaxed = Relaxed(region, self._build, self._control) if region else None
         if relaxed is None or relaxed.box.is_empty:
-            return self._replace_first([], node.promise)
-        loose = looseness(relaxed.region)
+            self._relaxed = None
+            self._replace_first([], node.promise)
+        else:
+            node.box, self.point, self._relaxed = relaxed.box, relaxed.point, relaxed
+
+    def _tighten_first(self, relaxed: Relaxed) -> None:
+        """One round, and a split if that did little."""
+        node, loose = self._open[0], looseness(relaxed.region)
         weight = np.repeat(loose, 2)
         worth = weight * node.promise
         order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
@@ -94,17 +107,11 @@ class Proof:
         promise = node.promise + _RECOVERY
         promise[pushed] = moved + _RECOVERY
         is_slow = weight[pushed] @ moved <= _SLOW * weight[pushed].sum()
-        self.is_final = not loose.any() and box.bound >= (1 - 1e-9) * node.box.bound
+        self.is_final = not loose.any() and box.bound >= self.bound
         if is_slow and loose.any() and not box.is_empty and not self._control.stop_reason:
-            return self._replace_first(halves(relaxed, loose, self.floor), promise)
-        return self._replace_first([box], promise)
-
-    def _relax(self, box: Box) -> Relaxed | None:
-        """None if the box is empty even without an LP."""
-        region = region_of(box.within("total", self.floor))
-        relaxed = Relaxed(region, self._build, self._control) if region else None
-        self.point = relaxed.point if relaxed else None
-        return relaxed
+            self._replace_first(halves(relaxed, loose, self.floor), promise)
+        else:
+            self._replace_first([box], promise)
 
     def _replace_first(self, boxes: list[Box], promise: Floats) -> None:
         """A box leaves the list only here, when what is left of it is known."""

@@ -101,7 +101,7 @@ def test_no_feasible_point_is_lost(seed, model, settings, model_file, monkeypatc
         proof = Proof(instance, build, Control())
         proof.raise_floor(floor := np.quantile(trips, 0.7) * (1 - 1e-6))
         proof.relax()
-        for _ in range(5):
+        for _ in range(9):
             proof.step()
         assert trips.max() <= proof.bound
         for point in (point for point, total in zip(points, trips, strict=True) if total > floor):
