@@ -111,7 +111,7 @@ def _with_costs(instance: Instance, separable: Separable, at: Trial) -> Instance
 def _depends(batch: Batch, inputs: Bools) -> Bools:
     found = np.zeros(batch.size, dtype=bool)
     for group in batch.groups:
-        found[group.owners[inputs[group.parameters].any(1)]] = True
+        found[group.owners[inputs[group.parameters].any(0)]] = True
     return found
 
 
