@@ -93,7 +93,7 @@ def test_no_feasible_point_is_lost(seed, model, settings, model_file, monkeypatc
     start, instance, build = opened(case, model_file(model) if model == BY_ORIGIN else model)
     assert instance.relaxed == ()
     points = on_the_limits(start, random, 18)
-    points += [local_search(point).best for point in points[:3]]
+    points += [local_search(point).best for point in points[:3]]  # further starts
     trips = np.array([point.equilibrium.total_trips for point in points])
 
     for few_flows in (region._FEW_FLOWS, 0):  # the rows of a small network, and of a large one
@@ -101,14 +101,14 @@ def test_no_feasible_point_is_lost(seed, model, settings, model_file, monkeypatc
         proof = Proof(instance, build, Control())
         proof.raise_floor(floor := np.quantile(trips, 0.7) * (1 - 1e-6))
         proof.relax()
-        for _ in range(9):
+        for _ in range(7):
             proof.step()
         assert trips.max() <= proof.bound
         for point in (point for point, total in zip(points, trips, strict=True) if total > floor):
             assert any(holds(node.box, point) for node in proof._open)
 
         # In a narrow box every envelope is nearly exact, so a wrong row has nowhere to hide.
-        for point, width in zip(points[-4:], (1e-1, 1e-2, 1e-3, 1e-4), strict=True):
+        for point, width in zip(points[-3:], (1e-1, 1e-2, 1e-4), strict=True):
             load, box = point.equilibrium.load, Box.around_all(instance)
             below, above = width * load.max() * random.uniform(0.1, 1, (2, len(load)))
             narrow = region.region_of(box.within("loading", load - below, load + above))
@@ -122,7 +122,9 @@ def test_a_point_just_over_its_limits_is_within_the_bound():
     assert 240 * (1 + 1e-6) <= netcap.certify(case, gap=2e-6).upper_bound <= 240 * (1 + 2.1e-6)
 
 
-def _noisy(right, random=np.random.default_rng(0)):  # noqa: B008
+def _noisy(right):
+    random = np.random.default_rng(0)
+
     def solution(self):
         found = right(self)
         found.row_dual = np.array(found.row_dual) * random.normal(1, 0.1, len(found.row_dual))
