@@ -6,13 +6,11 @@ Options, such as --workers=1 or --time-limit=60, go to `netcap certify`.
 """
 
 import sys
-import tempfile
 import tomllib
-from math import inf, nan
+from math import nan
 from typing import Any
 
 from benchmarks.measure import NETCAP, SHARED, measure, print_header, print_row
-from netcap_pyomo import load_result
 from netcap_pyomo.examples import example_path
 
 HEADROOM = ["--set", "demand.scale=1", "--set", 'limits.overloaded="hold"']
@@ -43,7 +41,8 @@ def commands() -> dict[str, list[Any]]:
         **six_node(),
         "town": ["town", "--time-limit", 120],
         "sioux-falls-unlimited": public("sioux-falls-unlimited", 200),
-        **{name: public(name, 300) for name in ("sioux-falls", "anaheim", "friedrichshain")},
+        **{name: public(name, 300) for name in ("sioux-falls", "anaheim")},
+        "friedrichshain": public("friedrichshain", 60),
         **{
             f"{name}-{kind}": [*public(name, 60), *settings]
             for name in ("sioux-falls", "anaheim")
@@ -55,16 +54,14 @@ def commands() -> dict[str, list[Any]]:
 def main() -> None:
     options = [word for word in sys.argv[1:] if word.startswith("--")]
     runs = commands()
-    print_header("run", "capacity", "upper bound", "first gap", "gap", "LPs", "whole run s", "MB")
+    print_header("run", "capacity", "upper bound", "gap", "LPs", "whole run s", "MB")
     for name in [word for word in sys.argv[1:] if word not in options] or runs:
-        with tempfile.TemporaryDirectory() as folder:
-            done = measure([*NETCAP, "certify", *runs[name], *options, "--json", "--out", folder])
-            bounds = load_result(folder).bounds
-        gaps = (bounds.upper_bound / bounds.capacity.max() - 1).replace(inf, nan).dropna()
-        trips = (f"{bounds[key].iloc[-1]:,.1f}" for key in ("capacity", "upper_bound"))
-        shares = f"{gaps.max():.2%}", f"{gaps.min():.2%}"
-        cost = f"{bounds.lps.max():,}", f"{done.seconds:.0f}", f"{done.megabytes:.0f}"
-        print_row(name, *trips, *shares, *cost)
+        done = measure([*NETCAP, "certify", *runs[name], *options, "--json"])
+        found = done.summary
+        bound, gap = (found[key] or nan for key in ("upper_bound", "optimality_gap"))
+        trips = f"{found['capacity']:,.2f}", f"{bound:,.2f}", f"{gap:.2%}"
+        lps = found["work"].get("bound_lps", 0)
+        print_row(name, *trips, f"{lps:,}", f"{done.seconds:.0f}", f"{done.megabytes:.0f}")
 
 
 if __name__ == "__main__":
