@@ -37,26 +37,27 @@ def test_the_base_case_in_detail():
 
 
 @pytest.mark.parametrize(
-    ("name", "best_known", "share"),
+    ("name", "best_known"),
     [
-        ("sioux-falls-unlimited", 279_198.8, 0.985),
-        ("sioux-falls", 203_082.7, 0.999),
-        ("sioux-falls-priced", 213_468.8, 0.995),
-        ("anaheim", 77_436.3, 0.999),
-        ("friedrichshain", 14_199.6, 0.0),
+        ("sioux-falls-unlimited", 279_198.8),
+        ("sioux-falls", 203_082.7),
+        ("sioux-falls-priced", 213_468.8),
+        ("anaheim", 77_436.3),
+        ("friedrichshain", 14_199.6),
     ],
 )
-def test_public_cases_reach_their_share_of_the_best_known(shared, name, best_known, share):
+@pytest.mark.parametrize("solver", [None, pytest.param("sab-ipopt", marks=pytest.mark.slow)])
+def test_public_cases_reach_the_best_known(shared, name, best_known, solver):
     case = netcap.load_case(shared / "cases" / f"{name}.toml")
-    result = netcap.solve(case)
-    assert result.status == "converged"
-    assert result.capacity >= share * best_known
-    assert "IPOPT" in result.lower_level_solver
+    result = netcap.solve(case, solver=solver)
+    assert (result.status, result.solver) == ("converged", solver or "sab-evans")
+    assert result.capacity >= 0.9999 * best_known
     assert_feasible_optimum(case, result)
     if name == "sioux-falls":
         assert sorted(result.binding_parking) == [3, 4, 5, 12, 13]
 
 
+@pytest.mark.slow
 def test_chicago_passes_300_000_within_a_few_iterations(shared, profile_file):
     case = netcap.load_case(shared / "cases" / "chicago-sketch.toml")
     result = netcap.solve(
@@ -170,6 +171,7 @@ def test_a_start_in_the_case_is_used_even_if_it_overloads():
     assert result.capacity == pytest.approx(206.5516, abs=0.01)
 
 
+@pytest.mark.slow
 def test_multistart_is_repeatable_and_independent_of_the_workers(profile_file):
     plain = profile_file('[lower]\nsolver = "evans"\n[sab]\nescapes = 0')
     case = random_case(6)
@@ -184,6 +186,7 @@ def test_multistart_is_repeatable_and_independent_of_the_workers(profile_file):
     assert_feasible_optimum(case, serial)
 
 
+@pytest.mark.slow
 def test_friedrichshain_with_32_starts(shared):
     result = netcap.solve(
         shared / "cases" / "friedrichshain.toml", solver="sab-evans", starts=32, recheck=0
@@ -209,6 +212,7 @@ def test_an_origin_that_only_ever_uses_unlimited_links_runs_away():
             netcap.solve(case, solver=solver)
 
 
+@pytest.mark.slow
 def test_the_mpec_does_not_end_at_a_kink_of_its_own_path_set(shared):
     """Without the paths that only tie, it ends at 244,971, from where SAB climbs to 245,486."""
     result = netcap.solve("sioux-falls", solver="mpec-ipopt", model="conical_delay")

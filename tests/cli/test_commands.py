@@ -98,7 +98,7 @@ def test_errors_have_their_exit_codes_and_a_json_object(run, line, code, said):
 
 def test_stopping_exits_4_and_disagreement_exits_5(run, profile_file):
     assert "was stopped (time limit)" in run("solve six-node --time-limit 0", code=4).stdout
-    careless = profile_file("[sab]\ntolerance = 1e3\nescapes = 0")
+    careless = profile_file("[sab]\ntolerance = 1e3\nmin_gain = 1e3\nescapes = 0")
     assert "one is wrong" in run("validate six-node --solver", careless, code=5).stdout
 
 
@@ -140,6 +140,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_best_point(shared):
     assert summary["peak_utilization"] <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_init_proposes_a_dispersion_and_held_limits_that_solve(run, shared, tmp_path):
     data = shared / "networks" / "SiouxFalls"
     run(
@@ -184,6 +185,7 @@ def test_gmns_gives_the_same_flows_as_tntp(shared, run, tmp_path, public_case):
     assert gmns.links.flow.tolist() == pytest.approx(tntp.links.flow.tolist(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_doctor_tries_every_profile(run, optional_route):
     rows = {row["profile"]: row for row in strict(run("doctor --json").stdout)["profiles"]}
     for name in ("sab-ipopt", "sab-evans", "mpec-ipopt", "sab-cyipopt", "sab-pounce"):
