@@ -9,8 +9,8 @@ from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 
 _TOO_FAR = 10.0
-_USUAL_JUMPS, _LARGE = 3, 10_000_000
-"""Above that many origins × links a climb takes many minutes, and jumps must be asked for."""
+_USUAL_JUMPS = ((500_000, 3), (10_000_000, 1), (np.inf, 0))
+"""Up to so many origins × links, so many jumps. Each costs a whole climb; the first gains most."""
 
 
 def try_escapes(search: Search) -> Search:
@@ -29,7 +29,7 @@ def try_escapes(search: Search) -> Search:
 
     if (jumps := problem.profile.sab.escapes) is None:
         size = len(problem.case.origins) * len(problem.case.network.links)
-        jumps = _USUAL_JUMPS * (size <= _LARGE)
+        jumps = next(usual for largest, usual in _USUAL_JUMPS if size <= largest)
     for jump in islice(cycle((overfill, thin_out, blend)), jumps):
         best = search.best
         if best is None or search.status == "stopped":

@@ -88,6 +88,7 @@ def holds(box, trial):
 @pytest.mark.parametrize(
     ("seed", "model", "settings"), EDITS, ids=[f"seed {seed}" for seed, *_ in EDITS]
 )
+@pytest.mark.slow
 def test_no_feasible_point_is_lost(seed, model, settings, model_file, monkeypatch):
     case, random = random_case(seed, 6).with_overrides(settings), np.random.default_rng(seed)
     start, instance, build = opened(case, model_file(model) if model == BY_ORIGIN else model)
