@@ -1,13 +1,14 @@
 """What each device of SAB is worth, found by leaving it out.
 
-python -m benchmarks.sab_devices [--chicago SECONDS] [DEVICE ...]
+python -m benchmarks.sab_devices [--chicago STEPS] [DEVICE ...]
 """
 
 import argparse
+import time
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import netcap_pyomo as netcap
@@ -37,6 +38,13 @@ WITHOUT: dict[str, Any] = {
 }
 
 
+class Climb(NamedTuple):
+    added: float
+    equilibria: int
+    seconds: float
+    converged: bool
+
+
 def small_cases() -> Iterator[netcap.Case]:
     yield netcap.load_case("town")
     for path in sorted((SHARED / "cases").glob("*.toml")):
@@ -48,35 +56,34 @@ def small_cases() -> Iterator[netcap.Case]:
     yield from (random_case(seed, 25) for seed in range(1, 11))
 
 
-def climb(case: netcap.Case, device: str, seconds: float) -> tuple[float, float, int, bool]:
-    """One search without escapes: added trips, seconds, equilibria, and whether it converged."""
-    settings = SabSettings(patience=10**6) if device == "patience" else SabSettings()
+def climb(case: netcap.Case, device: str, steps: int) -> Climb:
+    """One search without escapes."""
+    patience = steps if device == "patience" else SabSettings().patience
+    settings = SabSettings(patience=patience, max_iterations=steps)
     profile = load_profile("sab-evans").model_copy(update={"sab": settings})
-    added, converged = 0.0, False
-    with WITHOUT[device], Control(seconds) as control:
+    with WITHOUT[device], Control() as control:
         start = first_points(open_problem(Setup.of(case, profile, None), control, True))[-1]
-        with control.timed(), suppress(netcap.SolverError):
-            search = local_search(start)
-            added, converged = (search.best or start).objective, search.status == "converged"
-    return added, control.solving_seconds, control.counts["lower_level_solves"], converged
+        began, search = time.process_time(), local_search(start)
+    added, solves = (search.best or start).objective, control.counts["lower_level_solves"]
+    return Climb(added, solves, time.process_time() - began, search.status == "converged")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("devices", nargs="*", default=list(WITHOUT))
-    parser.add_argument("--chicago", type=float, default=40, help="its time limit")
+    parser.add_argument("--chicago", type=int, help="climb this many steps on it instead")
     options = parser.parse_args()
     log.disabled = True
-    cases, chicago = list(small_cases()), netcap.load_case(SHARED / "cases/chicago-sketch.toml")
-    usual = [climb(case, "nothing", 30)[0] for case in cases]
-    print_header("left out", "equilibria", "worst loss", "not converged", "Chicago's added trips")
-    for device in options.devices:
-        runs = [climb(case, device, 30) for case in cases]
-        loss = max(1 - run[0] / added for run, added in zip(runs, usual, strict=True))
-        added, seconds, _, converged = climb(chicago, device, options.chicago)
-        large = f"{added:,.0f}, " + (f"in {seconds:.0f} s" if converged else "not converged")
-        failed = sum(not run[3] for run in runs)
-        print_row(device, sum(run[2] for run in runs), f"{loss:.2%}", failed, large)
+    chicago = SHARED / "cases/chicago-sketch.toml"
+    cases = [netcap.load_case(chicago)] if options.chicago else list(small_cases())
+    print_header("left out", "added trips", "worst loss", "equilibria", "CPU s", "converged")
+    usual: list[Climb] = []
+    for device in dict.fromkeys(["nothing", *options.devices]):
+        runs = [climb(case, device, options.chicago or 300) for case in cases]
+        usual = usual or runs
+        loss = max(1 - run.added / own.added for run, own in zip(runs, usual, strict=True))
+        added, solves, seconds, converged = map(sum, zip(*runs, strict=True))
+        print_row(device, f"{added:,.0f}", f"{loss:.2%}", solves, f"{seconds:.0f}", converged)
 
 
 if __name__ == "__main__":
