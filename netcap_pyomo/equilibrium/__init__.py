@@ -41,9 +41,10 @@ def _chosen(statement: Statement, profile: Profile, control: Control) -> Profile
     if pairs <= settings.small_pairs:
         return profile.with_lower_solver("pyomo")
     if not isinstance(cause := statement.separable, str):
+        other = " `--solver sab-ipopt` runs the same model on IPOPT."
         control.notice(
             f"With {pairs:,} O-D pairs, the lower level is solved by Evans's algorithm "
-            "(sab-evans). `--solver sab-ipopt` runs the same model on IPOPT."
+            f"(sab-evans).{other * (pairs <= settings.max_pairs)}"
         )
         return profile.with_lower_solver("evans")
     if pairs > settings.max_pairs:

@@ -82,7 +82,7 @@ def _origins(s: Summary) -> list[str]:
     if few <= _FEW * origins:
         lines.append(
             f"Only {few:,} of the {origins:,} origins make {share:.0%} of the added trips. "
-            "limits.max_growth spreads them: at 0.25, none adds more than a quarter of its trips."
+            "To spread them, set or lower limits.max_growth, the share by which an origin may grow."
         )
     return lines
 
