@@ -100,6 +100,7 @@ def test_closed_and_unlimited_links_keep_their_rows(solver):
     assert result.links.flow.tolist() == pytest.approx([0, 10, 15])
 
 
+@pytest.mark.slow
 def test_evans_gives_the_same_digits_on_any_number_of_threads(shared, profile_file):
     case = netcap.load_case(shared / "cases" / "chicago-sketch.toml", {"demand.scale": 0.5})
     flows = []
@@ -112,7 +113,7 @@ def test_evans_gives_the_same_digits_on_any_number_of_threads(shared, profile_fi
 
 def test_a_case_too_large_for_pyomo_names_the_other_profile(shared):
     with pytest.raises(netcap.SolverError, match=r"93,135 O-D pairs.*sab-evans"):
-        netcap.solve(shared / "cases" / "chicago-sketch.toml")
+        netcap.solve(shared / "cases" / "chicago-sketch.toml", solver="sab-ipopt")
 
 
 def test_ipopt_really_runs_and_its_failure_is_not_hidden(profile_file):

@@ -64,7 +64,8 @@ def test_a_decision_is_reported_and_the_saved_case_reproduces_it(tmp_path):
     netcap.save_result(result, tmp_path)
     assert "charge" in (tmp_path / "report.html").read_text("utf-8")
     again = netcap.solve(tmp_path)
-    assert (again.capacity, again.decisions) == pytest.approx((result.capacity, result.decisions))
+    assert again.capacity == pytest.approx(result.capacity)
+    assert again.decisions == pytest.approx(result.decisions)
     held = netcap.assign(tmp_path, result.productions)
     np.testing.assert_allclose(held.links.flow, result.links.flow, atol=1e-8)
 
