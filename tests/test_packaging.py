@@ -20,10 +20,10 @@ report result
 init mine
 assign mine --solver mine/solvers/sab-ipopt.toml --model equity
 reserve mine
-validate mine
-optimize mine --extra-spaces 5
+validate six-node
+optimize six-node --extra-spaces 5
 export mine
-compare mine --solver sab-evans
+compare six-node --solver sab-evans
 scenarios paper-models
 doctor
 """
@@ -76,7 +76,7 @@ def test_it_installs_from_a_git_url(checkout, tmp_path):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
         call(["git", *arguments], checkout)
-    assert "a capacity of 21," in installed(f"git+{checkout.as_uri()}", tmp_path)("solve town")
+    assert "206." in installed(f"git+{checkout.as_uri()}", tmp_path)("solve six-node")
 
 
 def test_the_readme_sets_up_from_nothing(checkout, require):

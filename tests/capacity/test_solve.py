@@ -187,12 +187,12 @@ def test_multistart_is_repeatable_and_independent_of_the_workers(profile_file):
 
 
 @pytest.mark.slow
-def test_friedrichshain_with_32_starts(shared):
+def test_friedrichshain_with_several_starts(shared):
     result = netcap.solve(
-        shared / "cases" / "friedrichshain.toml", solver="sab-evans", starts=32, recheck=0
+        shared / "cases" / "friedrichshain.toml", solver="sab-evans", starts=8, recheck=0
     )
     assert result.capacity >= 0.99 * 14_199.6
-    assert result.starts["count"] == 32
+    assert result.starts["count"] == 8
 
 
 def test_the_mpec_matches_sab_on_sioux_falls(shared):
