@@ -115,6 +115,12 @@ class Trial:
         return self.problem.upper.worth(self.point)
 
     @property
+    def scale(self) -> Floats:
+        """Of the decisions. A production that has outgrown the usual one is its own scale."""
+        upper = self.problem.upper
+        return np.maximum(upper.scale, upper.is_production * self.decision)
+
+    @property
     def peak_utilization(self) -> float:
         """Over the links and car parks that are not exempt."""
         upper = self.problem.upper

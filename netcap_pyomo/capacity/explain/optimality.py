@@ -30,7 +30,7 @@ def way_up(search: Search, at: Trial) -> tuple[Trial, float] | None:
     for radius in RADII:
         control.check()
         control.report("checking for a way up")
-        reach = radius * upper.scale
+        reach = radius * at.scale
         down, up = (
             np.maximum(upper.lower - at.decision, -reach),
             np.minimum(upper.upper - at.decision, reach),

@@ -35,7 +35,7 @@ def restore(
     for _ in range(_RESTORING_STEPS):
         if at is None or at.is_feasible:
             return
-        reach = max(radius, 10 * at.worst) * scale
+        reach = np.maximum(radius * scale, 10 * at.worst * at.scale)
         step = stepper.restore(at, reach, cuts.seen_from(at), margin * min(at.worst, 0.05))
         if not step.change.any():
             return

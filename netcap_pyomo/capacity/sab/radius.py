@@ -29,10 +29,12 @@ class Radius:
         self.size = 0.5 * min(self.size, self._length(change))
 
     def accept(self, change: Floats, kept: float) -> None:
-        if kept > WELL_KEPT and self._length(change) > 0.9 * self.size:
+        at_edge, heading = np.abs(change) > 0.9 * self.reach, change * self._last
+        if kept > WELL_KEPT and at_edge.any():
             self.size *= 2
-        factor = np.where(change * self._last < 0, TURNED, STRAIGHT)
-        self._share, self._last = np.clip(self._share * factor, _LEAST_SHARE, 1.0), change
+        most = np.where(at_edge & (heading > 0), np.inf, np.maximum(TURNED * self._share, 1))
+        factor = np.where(heading < 0, TURNED, STRAIGHT)
+        self._share, self._last = np.clip(self._share * factor, _LEAST_SHARE, most), change
 
     def _length(self, change: Floats) -> float:
         return float(np.abs(change / (self._share * self._scale)).max())

@@ -12,6 +12,12 @@ _FEW_LIMITS = 150
 _NEAR = 0.01
 _ROWS_PER_ROUND = 100
 _PENALTY = 1e3
+LENIENCY = 4.0
+"""Far from an optimum, excess that the LP cannot avoid costs this multiple of the last top price.
+
+In a city some limit is often too far over for one step to mend. At the full penalty every other
+limit's price would soar with it, and the whole climb would wait.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +37,16 @@ class Stepper:
         self._problem = problem
         self._lp = LpSolver(problem.formulation, problem.profile.lp)
         self._watched: Ints = np.empty(0, dtype=np.int64)
+        self._top_price = 0.0
 
     def ascend(self, at: Trial, reach: Floats, cuts: Tangents | None = None) -> Step:
         """The best step of at most `reach` in each decision. Cuts are measured from `at`."""
-        return self._solve(at, reach, cuts, friction=0.0)
+        penalty = (LENIENCY * self._top_price if at.coarseness else 0) or np.inf
+        step = self._solve(at, reach, cuts, penalty=penalty)
+        while step.overshoot[step.prices > 0.99 * penalty].sum() > np.maximum(at.excess, 0).sum():
+            step = self._solve(at, reach, cuts, penalty=(penalty := LENIENCY * penalty))
+        self._top_price = step.prices.max(initial=0)
+        return step
 
     def restore(
         self, at: Trial, reach: Floats, cuts: Tangents | None = None, margin: float = 0.0
@@ -47,8 +59,9 @@ class Stepper:
         at: Trial,
         reach: Floats,
         cuts: Tangents | None,
-        friction: float,
+        friction: float = 0.0,
         margin: float = 0.0,
+        penalty: float = np.inf,
     ) -> Step:
         upper, control = self._problem.upper, self._problem.control
         gain = at.gradient
@@ -57,7 +70,7 @@ class Stepper:
             np.minimum(upper.upper - at.decision, reach),
         )
         worth = np.abs(gain * upper.scale).max(initial=0) or 1.0
-        penalty = _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5)
+        penalty = min(penalty, _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5))
         least = 0.01 * at.coarseness
         enforced = np.flatnonzero(~upper.exempt)
         limits = enforced

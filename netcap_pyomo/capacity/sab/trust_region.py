@@ -22,8 +22,8 @@ ACCEPTED = 0.05
 """The share of its promise that a step must keep. It is low, as each trial costs an equilibrium."""
 SURCHARGE = 1.5
 """Excess is charged at this multiple of the LP's prices, so that breaking a limit does not pay."""
-LEAST_CHARGE = 0.03
-"""As a share of the highest price: a limit that has no price yet is not free to break."""
+LEAST_CHARGE = 0.3
+"""As a share of the median price: a limit that has no price yet is not free to break."""
 MOST_EXCESS = 0.1
 """No step may break a limit by more. Further out, flows divert, and slopes show no way back."""
 MOST_COARSE = 0.1
@@ -43,7 +43,8 @@ class Merit:
 
     @classmethod
     def of(cls, step: Step) -> "Merit":
-        return cls(np.maximum(SURCHARGE * step.prices, LEAST_CHARGE * step.prices.max(initial=0)))
+        usual = np.median(step.prices[step.prices > 0]) if step.prices.any() else 0.0
+        return cls(np.maximum(SURCHARGE * step.prices, LEAST_CHARGE * usual))
 
     def __call__(self, trial: Trial) -> float:
         return trial.objective - float(self.charges @ np.maximum(trial.excess, 0))

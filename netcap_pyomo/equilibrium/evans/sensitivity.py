@@ -24,7 +24,7 @@ from scipy.linalg import cho_solve, solve
 from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.equilibrium.detours import detour_basis
 from netcap_pyomo.equilibrium.evans import covariance
-from netcap_pyomo.equilibrium.evans.kernel import in_threads
+from netcap_pyomo.equilibrium.evans.kernel import in_threads, kernel
 from netcap_pyomo.equilibrium.paths import starts_of
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
@@ -50,8 +50,12 @@ class ClosedFormSensitivity:
         self._parking = (links + demand.destination).astype(np.uint32)
         self._slope = costs.load_costs(inputs).slope(equilibrium.load)
         self._direct = costs.load_costs(inputs).by_inputs(equilibrium.load)
-        self._detours, self._factor = detour_basis(equilibrium, self._slope[:links])
-        self._detours.resize((len(self._slope), self._detours.shape[1]))
+        self._root = self._slope[:, None] ** 0.5
+        detours, factor = detour_basis(equilibrium, self._slope[:links])
+        self._detours, self._factor = detours.tocsr(), np.asfortranarray(factor)
+        self._detours.resize((len(self._slope), detours.shape[1]))
+        self._stiff_detours = sp.csr_array(self._detours * self._slope[:, None])
+        self._root_detours = sp.csr_array(self._detours * self._root)
 
         own, production = costs.choice_costs(inputs), inputs["production"]
         chosen = np.maximum(production, LEAST_PRODUCTION * costs.flow_scale)[origin_of]
@@ -86,7 +90,7 @@ class ClosedFormSensitivity:
 
             def columns(block: slice) -> None:
                 load, cost = self._respond(
-                    added[:, block].toarray(), direct[:, block].toarray(), error
+                    added[:, block].toarray("C"), direct[:, block].toarray("C"), error
                 )
                 result[:, block] += on_loads @ load
                 if on_choices.nnz or on_pairs.nnz:
@@ -102,7 +106,7 @@ class ClosedFormSensitivity:
                 lost = self._logit(on_choices[block].T.toarray())
                 pulled -= self._loading @ lost
                 pulled[: self._links] += (self._usage @ on_pairs[block].T).toarray()
-            load, cost = self._respond(pulled, on_loads[block].T.toarray(), error)
+            load, cost = self._respond(pulled, on_loads[block].T.toarray("C"), error)
             result[block] += (added.T @ cost + direct.T @ load).T
 
         self._in_blocks(rows, weights.shape[0])
@@ -151,49 +155,55 @@ class ClosedFormSensitivity:
         return sp.diags_array(self._give) @ (dearer - mean)
 
     def _respond(self, load: Floats, cost: Floats, error: float) -> tuple[Floats, Floats]:
-        """dx and dt for columns of a and τ."""
-        slope, root = self._slope[:, None], self._slope[:, None] ** 0.5
-        z = load - self._feedback(cost - slope * self._reroute(cost), error) if cost.any() else load
+        """dx and dt for columns of a and τ. They overwrite those."""
+        root, z, pull = self._root, load, self._detours.T @ cost
+        if cost.any():
+            z -= self._feedback(self._reroute(cost.copy(), self._stiff_detours, pull), error)
 
         # In y = √H Q z the system is symmetric and positive definite.
-        residual = self._project(root * z)
-        goal = np.maximum(_TOLERANCE**2 * (slope * z**2).sum(0), error**2 * (residual**2).sum(0))
+        residual = root * z
+        goal = _TOLERANCE**2 * _dot(residual, residual) + 1e-60
+        goal = np.maximum(goal, error**2 * _dot(self._project(residual), residual))
         direction, last = np.zeros_like(z), np.ones(z.shape[1])
         for _ in range(500):
-            residual = residual * ((residual**2).sum(0) > goal + 1e-60)
-            if not residual.any():
-                change = z - self._reroute(slope * z + cost)
-                return change, slope * change + cost
+            if not (is_open := _dot(residual, residual) > goal).any():
+                self._reroute(z, self._detours, self._stiff_detours.T @ z + pull)
+                cost += np.multiply(z, self._slope[:, None], out=direction)
+                return z, cost
             guess = self._precondition(residual)
-            now = (guess * residual).sum(0)
-            direction, last = guess + _ratio(now, last) * direction, now
-            lost = self._feedback(root * direction, error)
-            image = direction + self._project(root * lost)
-            step = _ratio(now, (direction * image).sum(0))
-            z, residual = z - step * lost, residual - step * image
+            now = _dot(guess, residual) * is_open
+            direction *= _ratio(now, last)
+            direction += guess
+            lost, last = self._feedback(root * direction, error), now
+            image = self._project(root * lost)
+            image += direction
+            step = _ratio(now, _dot(direction, image))
+            z -= np.multiply(lost, step, out=lost)
+            residual -= np.multiply(image, step, out=image)
         raise SolverError("The sensitivities did not converge. Check the units of the dispersion.")
 
     def _feedback(self, cost: Floats, error: float = 0.0) -> Floats:
         """M · cost"""
         origins = self._origin_start, self._origins, self._parking
         # Single precision is half again as quick, and is good for five digits.
-        size = np.abs(cost).max(0) + 1e-300 if error > 1e-3 else 1.0
-        cost = np.ascontiguousarray(cost / size, np.float32 if error > 1e-3 else np.float64)
+        size = np.sqrt(_dot(cost, cost)) + 1e-300
+        scaled = np.empty(cost.shape, np.float32 if error > 1e-3 else np.float64)
+        np.multiply(cost, 1 / size, out=scaled)
         return size * covariance.feedback(
-            self._trees, self._paths.arrays, *origins, self._give, self._weight, cost
+            self._trees, self._paths.arrays, *origins, self._give, self._weight, scaled
         )
 
-    def _reroute(self, cost: Floats) -> Floats:
-        """N (NᵀHN)⁻¹ Nᵀ · cost"""
-        if not len(self._factor):
-            return np.zeros_like(cost)
-        shifts = cho_solve((self._factor, False), self._detours.T @ cost, check_finite=False)
-        return self._detours @ shifts
+    def _reroute(self, columns: Floats, detours: sp.csr_array, pull: Floats) -> Floats:
+        """columns − detours · (NᵀHN)⁻¹ · pull, in place."""
+        if len(self._factor):
+            shifts = cho_solve((self._factor, False), pull, check_finite=False)
+            parts = detours.indptr, detours.indices, detours.data
+            _subtract_product(columns, *parts, np.ascontiguousarray(shifts))
+        return columns
 
     def _project(self, y: Floats) -> Floats:
-        """P y = √H Q √H⁻¹ y"""
-        root = self._slope[:, None] ** 0.5
-        return y - root * self._reroute(root * y)
+        """P y = √H Q √H⁻¹ y, in place."""
+        return self._reroute(y, self._root_detours, self._root_detours.T @ y)
 
     def _precondition(self, residual: Floats) -> Floats:
         """(I + P K P)⁻¹ · residual, with K = √H M √H cut down to its strongest rows."""
@@ -202,7 +212,7 @@ class ClosedFormSensitivity:
             return residual
         pushed = np.zeros_like(residual)
         pushed[rows] = damping @ residual[rows]
-        return residual - self._project(pushed)
+        return np.subtract(residual, self._project(pushed), out=pushed)
 
     @cached_property
     def _strong(self) -> tuple[Ints, Floats]:
@@ -220,6 +230,22 @@ class ClosedFormSensitivity:
         feedback = self._feedback(units)[rows] * root * root[:, None]
         projection = self._project(units)[rows]
         return rows, solve(np.eye(count) + feedback @ projection, feedback, check_finite=False)
+
+
+@kernel
+def _subtract_product(
+    columns: Floats, starts: Ints, entries: Ints, values: Floats, dense: Floats
+) -> None:
+    """A sparse product that needs no array of its own: at a city's size those cost the most."""
+    for row in range(len(columns)):
+        for k in range(starts[row], starts[row + 1]):
+            value, source, target = values[k], dense[entries[k]], columns[row]
+            for c in range(len(target)):
+                target[c] -= value * source[c]
+
+
+def _dot(first: Floats, second: Floats) -> Floats:
+    return np.einsum("ij,ij->j", first, second)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -52,19 +52,19 @@ class EvansSolver:
         self._control, self._gap = control, profile.lower.gap
         self._threads = profile.lower.threads or all_cores()
         network, demand = case.network, case.demand
+        by_tail = np.argsort(network.tail, kind="stable").astype(np.uint32)
         self._graph = (
             starts_of(np.bincount(network.tail, minlength=len(network.nodes))).astype(np.uint32),
-            np.argsort(network.tail, kind="stable").astype(np.uint32),
+            by_tail,
+            network.head[by_tail].astype(np.uint32),
             network.tail.astype(np.uint32),
-            network.head.astype(np.uint32),
             network.through.copy(),
         )
         origins, counts = np.unique(demand.origin, return_counts=True)
-        self._sources = case.zones.node[origins].astype(np.int64)
         self._origin_start = starts_of(counts)
         self._target = case.zones.node[demand.destination].astype(np.uint32)
-        self._trees = np.empty((len(origins), len(network.nodes)), dtype=np.int32)
-        self._trees.fill(-1)
+        self._orders = np.empty((len(origins), len(network.nodes)), dtype=np.uint32)
+        self._orders[:, 0], self._reached = case.zones.node[origins], np.ones(len(origins), int)
         chunks = min(len(origins) * len(network.links) // _WORK_PER_CHUNK + 1, _MAX_CHUNKS)
         self._chunks = list(
             pairwise(np.unique(np.linspace(0, len(origins), chunks + 1, dtype=int)))
@@ -212,8 +212,9 @@ class EvansSolver:
     def _load_kernels(self) -> None:
         """Run each kernel on nothing, so that compiling or loading it is timed apart."""
         paths, none, nothing = _no_paths(0).arrays, np.empty(0, np.int64), np.empty(0)
-        origins = none, self._origin_start[:1], self._trees[:0]
-        price_paths(self._graph, nothing, *origins, self._target, nothing, paths, nothing, 1.0)
+        origins = self._origin_start[:1], self._orders[:0], self._reached[:0]
+        cost = np.zeros(len(self._case.network.links))
+        price_paths(self._graph, cost, *origins, self._target, nothing, paths, nothing, 1.0)
         project(find_choices(paths, 0), nothing, nothing, np.empty((0, 8)), 0.0, 0)
         load_paths(paths, nothing, nothing)
         mean_costs(paths, none, nothing)
@@ -223,7 +224,7 @@ class EvansSolver:
     ) -> tuple[PathSet, Floats]:
         """Shortest paths and logit shares at free flow."""
         self._require_logit(own)
-        self._trees.fill(-1)
+        self._reached.fill(1)
         links, pairs = len(self._case.network.links), len(self._case.demand.trips)
         cost, shares = self._priced(costs, np.zeros(len(costs.edge))), np.zeros(len(own.spread))
         paths, pair_cost, *_ = self._price(cost[:links], np.zeros(pairs), _no_paths(pairs))
@@ -240,9 +241,9 @@ class EvansSolver:
             arrays, excess, total, worst = price_paths(
                 self._graph,
                 cost,
-                self._sources[first:last],
                 self._origin_start[first : last + 1],
-                self._trees[first:last],
+                self._orders[first:last],
+                self._reached[first:last],
                 self._target,
                 demand,
                 paths.arrays,
