@@ -14,7 +14,7 @@ from unittest.mock import patch
 import netcap_pyomo as netcap
 from benchmarks.measure import SHARED, print_header, print_row
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab import cuts, radius, trust_region
+from netcap_pyomo.capacity.sab import cuts, plateaus, radius, steps, trust_region
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, log
 from netcap_pyomo.profiles import SabSettings, load_profile
@@ -31,9 +31,12 @@ WITHOUT: dict[str, Any] = {
     "cap": patch.object(trust_region, "MOST_EXCESS", inf),
     "retreat": patch.object(trust_region.Sab, "_retreat", return_value=False),
     "least charge": patch.object(trust_region, "LEAST_CHARGE", 0.0),
+    "leniency": patch.object(steps, "LENIENCY", 1e12),
+    "plateaus": patch.object(plateaus, "FLAT", 0.0),
     "shares": patch.multiple(radius, TURNED=1.0, STRAIGHT=1.0),
     "coarseness": patch.object(trust_region, "MOST_COARSE", 0.0),
     "landings": patch.object(trust_region.Sab, "_land_if_due"),
+    "settling": patch.object(trust_region, "SETTLED", inf),
     "patience": nullcontext(),
 }
 
@@ -56,10 +59,10 @@ def small_cases() -> Iterator[netcap.Case]:
     yield from (random_case(seed, 25) for seed in range(1, 11))
 
 
-def climb(case: netcap.Case, device: str, steps: int) -> Climb:
+def climb(case: netcap.Case, device: str, most: int) -> Climb:
     """One search without escapes."""
-    patience = steps if device == "patience" else SabSettings().patience
-    settings = SabSettings(patience=patience, max_iterations=steps)
+    patience = most if device == "patience" else SabSettings().patience
+    settings = SabSettings(patience=patience, max_iterations=most)
     profile = load_profile("sab-evans").model_copy(update={"sab": settings})
     with WITHOUT[device], Control() as control:
         start = first_points(open_problem(Setup.of(case, profile, None), control, True))[-1]

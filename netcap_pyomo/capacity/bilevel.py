@@ -24,6 +24,8 @@ FEASIBLE = 1e-7
 VERIFIED = 1e-6
 OBJECTIVE = -1
 """Stands for the objective where limits are numbered."""
+HUGE = 10_000_000
+"""Above this `Bilevel.size` a step takes seconds, and a search ends with its first optimum."""
 _MOST_SLOPES = 30_000_000
 
 
@@ -47,6 +49,11 @@ class Bilevel:
         states = {"today": self.baselines.today, "free_flow": self.baselines.free_flow}
         with self.control.phase("build"):
             return UpperLevel(self.lower.statement, states, amendments)
+
+    @property
+    def size(self) -> int:
+        """Origins × links, with which the work of a step grows."""
+        return len(self.case.origins) * len(self.case.network.links)
 
     def amended(self, amendment: Amendment, sab: SabSettings | None = None) -> "Bilevel":
         """The same lower level under a further amended upper level, with the same exemptions."""
@@ -98,6 +105,7 @@ class Trial:
         self.worst = float(self.excess.max(initial=-np.inf))
         self._slopes: dict[int, Floats] = {}
         self._all_slopes: Floats | None = None
+        self.assumed: dict[int, Floats] = {}
 
     @property
     def is_defined(self) -> bool:
@@ -179,6 +187,10 @@ class Trial:
             self.excess
             + (by_decisions @ step + self._through(by_response, change)[:, 0])[:OBJECTIVE]
         )
+
+    def assume(self, limit: int, excess: float, slopes: Floats) -> None:
+        """Let steps from here take a broken limit to be further over, with these slopes."""
+        self.excess[limit], self.assumed[limit] = max(excess, self.excess[limit]), slopes
 
     def upper_model(self) -> UpperModel:
         """A fresh upper-level model that holds this point."""

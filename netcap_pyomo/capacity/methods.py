@@ -1,6 +1,6 @@
 """One local search by the profile's method."""
 
-from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.bilevel import HUGE, Trial
 from netcap_pyomo.capacity.explain.optimality import way_up
 from netcap_pyomo.capacity.sab.escape import try_escapes
 from netcap_pyomo.capacity.sab.fixed_step import run_fixed_step
@@ -32,7 +32,7 @@ def local_search(
             local = search.best
             if try_escapes(search).best is not local:
                 _confirm(search)
-            if search.status == "converged" and search.best:
+            if search.status == "converged" and search.best and problem.size <= HUGE:
                 polish(search, search.best).end("converged")
     except StoppedError as stop:
         return search.end("stopped", str(stop))
@@ -82,6 +82,7 @@ def _confirm(search: Search) -> None:
             search.end("converged" if best else "stalled")
             return
         if retries:
-            _climb(search, found[0], min(found[1], NARROW_RADIUS))
+            is_sab = search.problem.profile.method == "sab"
+            _climb(search, found[0], found[1] if is_sab else NARROW_RADIUS)
         if not retries or search.best is best:
             search.end("stalled")

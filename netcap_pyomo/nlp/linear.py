@@ -50,17 +50,22 @@ def run_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
     entries = lp.a_matrix_
     entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
     highs = highspy.Highs()
-    for key, setting in {"output_flag": False, **options}.items():
+    # The dual simplex method can stall, or give up, on very large prices.
+    usual = {} if "solver" in options else {"simplex_iteration_limit": 1000 + 2 * sum(matrix.shape)}
+    for key, setting in {"output_flag": False, **usual, **options}.items():
         if highs.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
             raise SolverSetupError(f"HiGHS refused {key} = {setting!r}. Correct [lp.options].")
     highs.passModel(lp)
     if basis is not None:
         highs.setBasis(basis)
     highs.run()
-    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        if basis is not None:  # a basis from another program can be singular in this one
+    if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+        # A basis from another program can be singular in this one.
+        if basis is not None and status != highspy.HighsModelStatus.kIterationLimit:
             return run_highs(program, options)
-        raise _failure("highs", highs.modelStatusToString(highs.getModelStatus()))
+        if usual:
+            return run_highs(program, {**options, "solver": "ipm"})
+        raise _failure("highs", highs.modelStatusToString(status))
     return highs
 
 

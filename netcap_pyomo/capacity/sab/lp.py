@@ -64,13 +64,14 @@ class LpSolver:
         lower: Floats,
         upper: Floats,
         tangents: Tangents,
-        penalty: float,
+        penalty: Floats | float,
         least: float = 0.0,
     ) -> tuple[Floats, Floats]:
         """The best step, and each tangent's dual in gain per unit of excess.
 
-        The program is scaled so that steps and gains are about 1. Tangents that no step within
-        the bounds can reach, and slopes below `least` of a row's largest, are left out.
+        `penalty` may differ by limit. The program is scaled so that steps and gains are about 1.
+        Tangents that no step within the bounds can reach, and slopes below `least` of a row's
+        largest, are left out.
         """
         reach = np.maximum(np.maximum(upper, -lower), 1e-300)
         slopes, gain = tangents.slopes * reach, gain * reach
@@ -83,7 +84,10 @@ class LpSolver:
         slopes[
             np.abs(slopes) < max(_TINY_SLOPE, least) * np.abs(slopes).max(1, initial=0)[:, None]
         ] = 0.0
-        kept = Tangents(tangents.limits[rows], tangents.excess[rows] / unit, slopes)
+        # The program has one penalty, so a dearer limit is stated in smaller units.
+        limits, lowest = tangents.limits[rows], float(np.min(penalty, initial=1e300))
+        weight = penalty[limits] / lowest if isinstance(penalty, np.ndarray) else np.ones(len(rows))
+        kept = Tangents(limits, weight * tangents.excess[rows] / unit, weight[:, None] * slopes)
 
         duals = np.zeros(len(tangents.limits))
         if not len(rows) and not (gain * (upper - lower)).any():
@@ -92,11 +96,10 @@ class LpSolver:
         with PauseGC():
             stated = _stated(kept, with_slopes=not self._takes_block)
             model = self._build(
-                (gain / gain_unit).tolist(), bounds, stated, penalty * unit / gain_unit
+                (gain / gain_unit).tolist(), bounds, stated, lowest * unit / gain_unit
             )
-            step, duals[rows] = (
-                self._by_block(model, kept) if self._takes_block else self._whole(model)
-            )
+            step, found = self._by_block(model, kept) if self._takes_block else self._whole(model)
+        duals[rows] = weight * found
         return reach * np.clip(step, lower, upper), duals * gain_unit / unit
 
     def _whole(self, model: Any) -> tuple[Floats, Floats]:

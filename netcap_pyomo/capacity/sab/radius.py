@@ -25,6 +25,9 @@ class Radius:
     def reach(self) -> Floats:
         return self.size * self._share * self._scale
 
+    def narrow(self, most: float) -> None:
+        self.size = min(self.size, most)
+
     def reject(self, change: Floats) -> None:
         self.size = 0.5 * min(self.size, self._length(change))
 

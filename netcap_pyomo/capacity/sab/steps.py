@@ -4,20 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats, Ints, totals
+from netcap_pyomo.arrays import Bools, Floats, Ints, totals
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
+from netcap_pyomo.capacity.sab.plateaus import Plateaus
 
 _FEW_LIMITS = 150
 _NEAR = 0.01
 _ROWS_PER_ROUND = 100
 _PENALTY = 1e3
-LENIENCY = 4.0
-"""Far from an optimum, excess that the LP cannot avoid costs this multiple of the last top price.
+LENIENCY = 3.0
+"""Far from an optimum, excess that the LP cannot avoid costs this multiple of the limit's price.
 
-In a city some limit is often too far over for one step to mend. At the full penalty every other
-limit's price would soar with it, and the whole climb would wait.
+In a city some limit is often too far over for one step to mend. At the full penalty the LP would
+give up everything else for it.
 """
+_USUAL_PRICES, _RAISES = 10.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,12 @@ class Step:
     prices: Floats
     """By limit: objective gained per unit of excess allowed."""
     duals: Floats
+    given_up: Bools
+    """By limit: whether the LP would sooner pay its penalty than meet it."""
+
+    @property
+    def usual_price(self) -> float:
+        return float(np.median(self.prices[self.prices > 0])) if self.prices.any() else 0.0
 
 
 class Stepper:
@@ -37,15 +45,22 @@ class Stepper:
         self._problem = problem
         self._lp = LpSolver(problem.formulation, problem.profile.lp)
         self._watched: Ints = np.empty(0, dtype=np.int64)
-        self._top_price = 0.0
+        self._plateaus = Plateaus()
+        self._last: Step | None = None
 
-    def ascend(self, at: Trial, reach: Floats, cuts: Tangents | None = None) -> Step:
+    def ascend(
+        self, at: Trial, reach: Floats, cuts: Tangents | None = None, lenient: bool = False
+    ) -> Step:
         """The best step of at most `reach` in each decision. Cuts are measured from `at`."""
-        penalty = (LENIENCY * self._top_price if at.coarseness else 0) or np.inf
-        step = self._solve(at, reach, cuts, penalty=penalty)
-        while step.overshoot[step.prices > 0.99 * penalty].sum() > np.maximum(at.excess, 0).sum():
-            step = self._solve(at, reach, cuts, penalty=(penalty := LENIENCY * penalty))
-        self._top_price = step.prices.max(initial=0)
+        penalties, last = np.full(len(at.excess), np.inf), self._last
+        if lenient and last and last.prices.any():
+            penalties = LENIENCY * np.maximum(last.prices, _USUAL_PRICES * last.usual_price)
+        for _ in range(_RAISES + 1):
+            self._last = step = self._solve(at, reach, cuts, penalties=penalties)
+            too_cheap = step.given_up & (step.overshoot > np.maximum(at.excess, 0) + 1e-3)
+            if not np.isfinite(penalties[too_cheap]).any():
+                break
+            penalties[too_cheap] *= 10
         return step
 
     def restore(
@@ -61,7 +76,7 @@ class Stepper:
         cuts: Tangents | None,
         friction: float = 0.0,
         margin: float = 0.0,
-        penalty: float = np.inf,
+        penalties: Floats | float = np.inf,
     ) -> Step:
         upper, control = self._problem.upper, self._problem.control
         gain = at.gradient
@@ -70,14 +85,15 @@ class Stepper:
             np.minimum(upper.upper - at.decision, reach),
         )
         worth = np.abs(gain * upper.scale).max(initial=0) or 1.0
-        penalty = min(penalty, _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5))
+        full = _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5)
+        penalties = np.minimum(penalties, np.full(len(at.excess), full))
         least = 0.01 * at.coarseness
         enforced = np.flatnonzero(~upper.exempt)
         limits = enforced
         if len(enforced) > _FEW_LIMITS:
             limits = np.union1d(self._watched, np.flatnonzero(at.excess > -1e-4))
         while True:
-            tangents = Tangents(limits, at.excess[limits], at.slopes(limits))
+            tangents = self._plateaus.tangents(at, limits)
             tangents = tangents + cuts if cuts else tangents
             if margin:
                 inside = margin * upper.physical[tangents.limits]
@@ -95,10 +111,10 @@ class Stepper:
                         np.concatenate([gain - drag, -gain - drag]),
                         np.concatenate([up, -down]),
                     )
-                    moves, duals = self._lp.maximise(gains, 0 * most, most, both, penalty, least)
+                    moves, duals = self._lp.maximise(gains, 0 * most, most, both, penalties, least)
                     change = np.subtract(*np.split(moves, 2))
                 else:
-                    change, duals = self._lp.maximise(gain, down, up, tangents, penalty, least)
+                    change, duals = self._lp.maximise(gain, down, up, tangents, penalties, least)
             control.counts["lp_solves"] += 1
             if len(limits) == len(enforced):
                 break
@@ -115,4 +131,6 @@ class Stepper:
         overshoot = np.zeros(len(at.excess))
         np.maximum.at(overshoot, tangents.limits, tangents.excess + tangents.slopes @ change)
         prices = totals(tangents.limits, duals, len(at.excess))
-        return Step(change, float(gain @ change), overshoot, prices, duals)
+        return Step(
+            change, float(gain @ change), overshoot, prices, duals, prices > 0.99 * penalties
+        )

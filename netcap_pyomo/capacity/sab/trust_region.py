@@ -32,7 +32,9 @@ HALVINGS = 2
 """Probes on the way back from a plateau, to find where the limit rose."""
 LONGEST_WAIT = 25
 """Iterations between feasible points, for a run that is stopped. The first waits are shorter."""
-_MOST_FAILURES = 25
+SETTLED = 1e-4
+"""From this excess a few Newton steps lead inside the limits, and lose next to nothing."""
+_MOST_FAILURES, _SETTLING_STEPS = 25, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,7 @@ class Merit:
 
     @classmethod
     def of(cls, step: Step) -> "Merit":
-        usual = np.median(step.prices[step.prices > 0]) if step.prices.any() else 0.0
-        return cls(np.maximum(SURCHARGE * step.prices, LEAST_CHARGE * usual))
+        return cls(np.maximum(SURCHARGE * step.prices, LEAST_CHARGE * step.usual_price))
 
     def __call__(self, trial: Trial) -> float:
         return trial.objective - float(self.charges @ np.maximum(trial.excess, 0))
@@ -71,19 +72,16 @@ class Sab:
     def run(self, settings: SabSettings | None = None) -> Search:
         search = self._search
         settings = settings or search.problem.profile.sab
-        record, idle, failures = self._at, 0, search.failures
+        record, idle, failures = -np.inf, 0, search.failures
         for number in range(1, settings.max_iterations + 1):
             if search.failure and search.failures > failures + _MOST_FAILURES:
                 raise search.failure
             at = self._at
-            step = self._stepper.ascend(at, self._radius.reach, self._cuts.seen_from(at))
-            self._cuts.age(step.duals)
-            merit = Merit.of(step)
-            promise = merit.promise(at, step)
+            step, merit, promise = self._plan(lenient=at.coarseness > 0)
             if self._retreat(merit, promise):
                 continue
-            if merit(at) > merit(record) + settings.min_gain * at.worth:
-                record, idle = at, 0
+            if merit(at) > record + settings.min_gain * at.worth:
+                record, idle = merit(at), 0
             idle += 1
             if idle > settings.patience:
                 return self._finish("converged")
@@ -96,6 +94,17 @@ class Sab:
             else:
                 return self._finish("converged", is_exact=True)
         return self._finish("stopped", "iteration limit")
+
+    def _plan(self, lenient: bool) -> tuple[Step, Merit, float]:
+        """The LP's step, the merit that its prices make, and the gain in it that is promised."""
+        at = self._at
+        # However small its share of the radius, a large production must be able to mend an excess.
+        outgrown = at.scale - at.problem.upper.scale
+        reach = np.maximum(self._radius.reach, min(2 * at.worst, self._radius.size) * outgrown)
+        step = self._stepper.ascend(at, reach, self._cuts.seen_from(at), lenient)
+        self._cuts.age(step.duals)
+        merit = Merit.of(step)
+        return step, merit, merit.promise(at, step)
 
     def _try(self, step: Step, merit: Merit, promise: float) -> bool:
         """Solve the lower level at the step's end, and move there if enough is gained."""
@@ -148,6 +157,17 @@ class Sab:
             is_late = control.remaining < 0.3 * control.time_limit
             self._next_landing = number + (4 if is_late else min(2 * number, LONGEST_WAIT))
 
+    def _settle(self) -> None:
+        """Narrow the radius step by step, which brings the iterates close to the limits."""
+        for _ in range(_SETTLING_STEPS):
+            if self._at.worst < SETTLED:
+                return
+            size, (step, merit, promise) = self._radius.size, self._plan(lenient=False)
+            if not self._retreat(merit, promise) and promise > 0:
+                self._try(step, merit, promise)
+            if not step.given_up.any():
+                self._radius.narrow(size / 2)
+
     def _restore(self, margin: float = 0.0) -> None:
         restore(self._search, self._stepper, self._at, self._radius.size, self._cuts, margin)
 
@@ -155,6 +175,8 @@ class Sab:
         search, rival = self._search, self._rival
         least = 100 * search.problem.profile.sab.tolerance * self._at.worth
         if not rival or self._at.objective > rival.objective + least:
+            if status == "converged":
+                self._settle()
             search.offer(self._at)
             self._restore()
         if rival and search.best is rival:

@@ -1,0 +1,37 @@
+"""The devices that let SAB climb where one radius and one penalty would not fit all."""
+
+import numpy as np
+import pytest
+
+import netcap_pyomo as netcap
+from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
+from netcap_pyomo.capacity.sab.radius import Radius
+from netcap_pyomo.runs.setup import Setup
+
+
+def test_a_decision_that_runs_straight_outgrows_those_that_turn():
+    radius = Radius(1.0, np.ones(3))
+    for step in range(20):
+        radius.accept(radius.reach * [1, (-1) ** step, 0], kept=0.3)
+    assert radius.reach == pytest.approx([1.3**19, 0.01, 1])
+
+
+@pytest.mark.parametrize(
+    ("penalties", "step", "prices"), [([0.5, 9.0], 0.75, [0.5, 0.25]), ([9.0, 0.1], 0.25, [1, 0])]
+)
+def test_each_limit_has_its_own_penalty(penalties, step, prices):
+    setup = Setup.of("six-node", None, None)
+    tangents = Tangents(np.arange(2), np.array([-0.25, -1.5]), np.array([[1.0], [2.0]]))
+    found = LpSolver(setup.formulation, setup.profile.lp).maximise(
+        np.ones(1), np.zeros(1), np.ones(1), tangents, np.array(penalties)
+    )
+    assert found[0] == pytest.approx([step])
+    assert found[1] == pytest.approx(prices)
+
+
+def test_an_impatient_search_still_ends_on_its_limits(shared, profile_file):
+    impatient = profile_file('[lower]\nsolver = "evans"\n[sab]\npatience = 1\nescapes = 0')
+    result = netcap.solve(shared / "cases" / "sioux-falls.toml", solver=impatient, recheck=0)
+    assert result.status == "converged"
+    assert result.peak_utilization == pytest.approx(1, abs=1e-6)
+    assert result.capacity > 0.99 * 203_082.7
