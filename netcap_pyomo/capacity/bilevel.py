@@ -25,7 +25,7 @@ VERIFIED = 1e-6
 OBJECTIVE = -1
 """Stands for the objective where limits are numbered."""
 HUGE = 10_000_000
-"""Above this `Bilevel.size` a step takes seconds, and a search ends with its first optimum."""
+"""Above this `Bilevel.size` a step takes seconds, which the last digits are not worth."""
 _MOST_SLOPES = 30_000_000
 
 

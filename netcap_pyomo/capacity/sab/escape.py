@@ -5,13 +5,12 @@ from itertools import cycle, islice
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import HUGE
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 
 _TOO_FAR = 10.0
-_USUAL_JUMPS = ((500_000, 3), (HUGE, 1), (np.inf, 0))
-"""Up to so many origins × links, so many jumps. Each costs a whole climb; the first gains most."""
+_MOST_JUMPS, _BUDGET = 3, 100_000_000
+"""Each jump costs a whole climb. The budget for them is in steps × origins × links."""
 
 
 def try_escapes(search: Search) -> Search:
@@ -29,7 +28,7 @@ def try_escapes(search: Search) -> Search:
         return (best + fresh) / 2
 
     if (jumps := problem.profile.sab.escapes) is None:
-        jumps = next(usual for largest, usual in _USUAL_JUMPS if problem.size <= largest)
+        jumps = min(_MOST_JUMPS, _BUDGET // (len(search.history) * problem.size))
     for jump in islice(cycle((overfill, thin_out, blend)), jumps):
         best = search.best
         if best is None or search.status == "stopped":

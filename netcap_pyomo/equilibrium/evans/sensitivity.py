@@ -80,6 +80,8 @@ class ClosedFormSensitivity:
             moved = self._spreading @ changes - self._logit(self._on_choices @ changes)
             result += (on_choices @ moved).toarray()
 
+        _ = self._strong  # before the threads that need it
+
         # Trips and pair costs follow from the changes in the costs of loads.
         def through_costs(cost: Floats) -> Floats:
             dearer = self._loading.T @ cost
@@ -113,8 +115,8 @@ class ClosedFormSensitivity:
         return result
 
     def _in_blocks(self, work: Callable[[slice], None], count: int) -> None:
-        _ = self._strong
-        in_threads(self._threads, work, (slice(k, k + _BLOCK) for k in range(0, count, _BLOCK)))
+        width = min(_BLOCK, 16 * -(-count // 32))
+        in_threads(self._threads, work, (slice(k, k + width) for k in range(0, count, width or 1)))
 
     @cached_property
     def _spreading(self) -> sp.csr_array:
@@ -225,10 +227,15 @@ class ClosedFormSensitivity:
         rows = np.sort(np.argsort(-strength)[:count])
         if not count:
             return rows, np.empty((0, 0))
-        root, units = self._slope[rows] ** 0.5, np.zeros((len(strength), count))
-        units[rows, np.arange(count)] = 1.0
-        feedback = self._feedback(units)[rows] * root * root[:, None]
-        projection = self._project(units)[rows]
+        root, (feedback, projection) = self._slope[rows] ** 0.5, np.empty((2, count, count))
+
+        def columns(block: slice) -> None:
+            units = np.zeros((len(strength), len(rows[block])))
+            units[rows[block], np.arange(units.shape[1])] = 1.0
+            feedback[:, block] = self._feedback(units)[rows] * root[block] * root[:, None]
+            projection[:, block] = self._project(units)[rows]
+
+        self._in_blocks(columns, count)
         return rows, solve(np.eye(count) + feedback @ projection, feedback, check_finite=False)
 
 
