@@ -100,7 +100,8 @@ class Sab:
         at = self._at
         # However small its share of the radius, a large production must be able to mend an excess.
         outgrown = at.scale - at.problem.upper.scale
-        reach = np.maximum(self._radius.reach, min(2 * at.worst, self._radius.size) * outgrown)
+        mending = np.clip(2 * at.worst, 0, self._radius.size) * outgrown
+        reach = np.maximum(self._radius.reach, mending)
         step = self._stepper.ascend(at, reach, self._cuts.seen_from(at), lenient)
         self._cuts.age(step.duals)
         merit = Merit.of(step)
