@@ -52,8 +52,7 @@ def assert_same(case, model, by="production"):
     productions, solvers = busy(case), ("sab-ipopt", "sab-evans")
     # On nearly flat links the default gap leaves flows open by some hundredths of a trip.
     one, other = (
-        netcap.assign(case, productions, solver=solver, model=model, gap=gap)
-        for solver, gap in zip(solvers, (1e-14, 1e-15), strict=True)
+        netcap.assign(case, productions, solver=s, model=model, gap=1e-15) for s in solvers
     )
     np.testing.assert_allclose(one.links.flow, other.links.flow, atol=1e-3)
     np.testing.assert_allclose(one.od.variable, other.od.variable, atol=1e-4)
