@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.formulation.layout import Inputs
-from netcap_pyomo.nlp.batch import Batch
+from netcap_pyomo.nlp.batch import Batch, Curves
 
 LEAST_PRODUCTION = 1e-20
 """In units of the flow scale. It stands for none, where ln q is undefined but shares are not."""
@@ -46,34 +46,35 @@ class Separable:
         least = LEAST_PRODUCTION * self.flow_scale
         vector = inputs.with_values(production=np.maximum(inputs["production"], least)).vector
         if kind not in self._recent or (self._recent[kind][0] != vector[batch.used]).any():
-            self._recent[kind] = vector[batch.used], kind(batch, vector, self.flow_scale)
+            self._recent[kind] = vector[batch.used], kind(Curves(batch, vector), self.flow_scale)
         return self._recent[kind][1]
 
 
 class LoadCosts:
     """Past the `edge` of its domain a cost goes on in a straight line, to lead a solver back."""
 
-    def __init__(self, batch: Batch, inputs: Floats, scale: float) -> None:
-        self._batch, self._inputs, self.scale = batch, inputs, scale
+    def __init__(self, curves: Curves, scale: float) -> None:
+        self._curves, self.scale = curves, scale
 
     def stated(self, load: Floats) -> Floats:
         """As the model has it, also past the edge."""
-        return self._batch.values(np.maximum(load, _NO_LOAD), self._inputs)
+        return self._curves.values(np.maximum(load, _NO_LOAD))
 
     def at(self, load: Floats) -> Floats:
-        beyond = np.maximum(load - self.edge, 0)
-        cost = self.stated(np.minimum(load, self.edge))
-        return cost + beyond * self.slope(load) if beyond.any() else cost
+        if not (load > self.edge).any():
+            return self.stated(load)
+        inside = np.minimum(load, self.edge)
+        return self.stated(inside) + (load - inside) * self.slope(load)
 
     def slope(self, load: Floats) -> Floats:
-        return np.fmax(self._batch.slopes(np.minimum(load, self.edge), self._inputs), 0)
+        return np.fmax(self._curves.slopes(np.minimum(load, self.edge)), 0)
 
     def by_inputs(self, load: Floats) -> sp.csr_array:
-        return self._batch.by_parameters(load, self._inputs)
+        return self._curves.by_parameters(load)
 
     @cached_property
     def empty(self) -> Floats:
-        return self.stated(np.zeros(self._batch.size))
+        return self.stated(np.zeros(self._curves.size))
 
     @cached_property
     def edge(self) -> Floats:
@@ -81,7 +82,7 @@ class LoadCosts:
 
         A pole shows as a cost or a slope that falls between two samples.
         """
-        size = self._batch.size
+        size = self._curves.size
         low, high, cost = np.zeros(size), np.full(size, np.inf), self.empty
 
         def narrow(load: Floats, tried: Bools) -> None:
@@ -89,7 +90,7 @@ class LoadCosts:
             there = self.stated(load)
             noise = 1e-9 * np.abs(cost)
             rises = np.isfinite(there) & (there >= cost - noise)
-            rises &= ~(self._batch.slopes(load, self._inputs) * load < -noise)
+            rises &= ~(self._curves.slopes(load) * load < -noise)
             good = tried & rises
             low[good], high[tried & ~rises] = load[good], load[tried & ~rises]
             cost = np.where(good, there, cost)
@@ -106,22 +107,22 @@ class LoadCosts:
 class ChoiceCosts:
     """A choice costs (ln q) / θ + k, where k is a constant unless the choice is `crowded`."""
 
-    def __init__(self, batch: Batch, inputs: Floats, scale: float) -> None:
-        self._batch, self._inputs = batch, inputs
+    def __init__(self, curves: Curves, scale: float) -> None:
+        self._curves = curves
         with np.errstate(all="ignore"):
-            few, *others = (np.full(batch.size, q * scale) for q in (1e-30, 1e-3, 1.0, 1e3))
-            self.spread = few * batch.slopes(few, inputs)
+            few, *others = (np.full(curves.size, q * scale) for q in (1e-30, 1e-3, 1.0, 1e3))
+            self.spread = few * curves.slopes(few)
             """By choice: 1 / θ."""
-            bends = [np.abs(q * batch.slopes(q, inputs) - self.spread) for q in others]
+            bends = [np.abs(q * curves.slopes(q) - self.spread) for q in others]
             self.crowded: Ints = np.flatnonzero(~(np.max(bends, axis=0) <= 1e-12 * self.spread))
-            self._constant = batch.values(np.ones(batch.size), inputs)
+            self._constant = curves.values(np.ones(curves.size))
 
     def constant(self, trips: Floats) -> Floats:
         """k, by choice."""
         if not len(self.crowded):
             return self._constant
         trips, constant = np.maximum(trips, 1e-30), self._constant.copy()
-        own = self._batch.values(trips, self._inputs) - self.spread * np.log(trips)
+        own = self._curves.values(trips) - self.spread * np.log(trips)
         constant[self.crowded] = own[self.crowded]
         return constant
 
@@ -129,7 +130,7 @@ class ChoiceCosts:
         """By choice: the trips that it loses for each unit of cost, at a fixed logsum."""
         if not len(self.crowded):
             return trips / self.spread
-        return 1 / self._batch.slopes(np.maximum(trips, 1e-120), self._inputs)
+        return 1 / self._curves.slopes(np.maximum(trips, 1e-120))
 
     def by_inputs(self, trips: Floats) -> sp.csr_array:
-        return self._batch.by_parameters(np.maximum(trips, 1e-120), self._inputs)
+        return self._curves.by_parameters(np.maximum(trips, 1e-120))

@@ -1,5 +1,6 @@
 """Many functions of one variable each, evaluated together by the shapes that they share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import count
@@ -85,29 +86,42 @@ class Batch:
         taken = [group.parameters.ravel() for group in self.groups]
         return np.unique(np.concatenate([np.empty(0, np.int64), *taken]))
 
-    def values(self, x: Floats, p: Floats) -> Floats:
-        return self._summed("value", x, p)
 
-    def slopes(self, x: Floats, p: Floats) -> Floats:
-        return self._summed("slope", x, p)
+class Curves:
+    """A batch's functions at one p."""
 
-    def by_parameters(self, x: Floats, p: Floats) -> sp.csr_array:
+    def __init__(self, batch: Batch, p: Floats) -> None:
+        self._batch, self._p, self.size = batch, p, batch.size
+        self._given: dict[str, list[Callable[[Floats], list[Floats]]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Curves, (self._batch, self._p)
+
+    def values(self, x: Floats) -> Floats:
+        return self._summed("value", x)
+
+    def slopes(self, x: Floats) -> Floats:
+        return self._summed("slope", x)
+
+    @np.errstate(all="ignore")
+    def by_parameters(self, x: Floats) -> sp.csr_array:
         """Functions × p. An infinite parameter, such as an unlimited size, has no effect."""
         places, entries = [np.empty((2, 0), np.int64)], [np.empty(0)]
-        for group in (group for group in self.groups if group.parameters.size):
-            slopes = group.by_parameters(
-                x[None, group.owners], p[group.parameters], group.constants
-            )
+        for group in (group for group in self._batch.groups if group.parameters.size):
+            slopes = np.concatenate(self._at_p(group, "by_parameters")(x[group.owners]))
             owners = np.tile(group.owners, len(group.parameters))
             places.append(np.array([owners, group.parameters.ravel()]))
-            entries.append(np.where(np.isfinite(slopes), slopes, 0).ravel())
-        return sp.csr_array((np.concatenate(entries), np.hstack(places)), (self.size, len(p)))
+            entries.append(np.where(np.isfinite(slopes), slopes, 0))
+        return sp.csr_array((np.concatenate(entries), np.hstack(places)), (self.size, len(self._p)))
 
-    def _summed(self, what: str, x: Floats, p: Floats) -> Floats:
+    def _at_p(self, group: Group, what: str) -> Callable[[Floats], list[Floats]]:
+        return getattr(group, what).given(self._p[group.parameters], group.constants)
+
+    @np.errstate(all="ignore")
+    def _summed(self, what: str, x: Floats) -> Floats:
+        if what not in self._given:
+            self._given[what] = [self._at_p(group, what) for group in self._batch.groups]
         total = np.zeros(self.size)
-        for group in self.groups:
-            terms = getattr(group, what)(
-                x[None, group.owners], p[group.parameters], group.constants
-            )
-            total += np.bincount(group.owners, terms[0], self.size)
+        for group, terms in zip(self._batch.groups, self._given[what], strict=True):
+            total += np.bincount(group.owners, terms(x[group.owners])[0], self.size)
         return total

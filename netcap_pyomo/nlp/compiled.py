@@ -34,7 +34,7 @@ class Vectorised:
 
     def __init__(self, inputs: list[Any], output: Any) -> None:
         function = ca.Function("vectorised", inputs, [ca.densify(ca.cse(output))])
-        self._outputs, self._registers = output.numel(), function.sz_w()
+        self._outputs = output.numel()
         self._steps: list[tuple[int, int, Any]] = [
             (
                 operation := function.instruction_id(k),
@@ -46,22 +46,44 @@ class Vectorised:
             for k in range(function.n_instructions())
         ]
 
-    def __call__(self, *arguments: Floats) -> Floats:
-        """Each argument, and the result, has a row for each entry and a column for each call."""
-        work: list[Any] = [None] * self._registers
-        result = np.empty((self._outputs, arguments[0].shape[1]))
-        with np.errstate(all="ignore"):
-            for operation, target, sources in self._steps:
-                if ufunc := _UFUNCS.get(operation):
-                    work[target] = ufunc(*[work[k] for k in sources])
-                elif operation == ca.OP_INPUT:
-                    work[target] = arguments[sources[0]][sources[1]]
-                elif operation == ca.OP_OUTPUT:
-                    result[target] = work[sources[0]]
+    def given(self, *others: Floats) -> Callable[[Floats], list[Floats]]:
+        """As a function of its first argument, a scalar, with all else worked out beforehand.
+
+        The others have a row for each entry and a column for each call, and so has the result.
+        """
+        known: list[Any] = [None]
+        """By slot: its value, or None if that depends on the first argument, which is slot 0."""
+        slot_of: dict[int, int] = {}
+        outputs, left = [0] * self._outputs, []
+        for operation, target, sources in self._steps:
+            if operation == ca.OP_OUTPUT:
+                outputs[target] = slot_of[sources[0]]
+            elif operation == ca.OP_INPUT and sources[0] == 0:
+                slot_of[target] = 0
+            else:
+                if operation == ca.OP_INPUT:
+                    value = others[sources[0] - 1][sources[1]]
+                elif operation == ca.OP_CONST:
+                    value = sources
                 else:
-                    assert operation == ca.OP_CONST, f"CasADi's operation {operation} is not known"
-                    work[target] = sources
-        return result
+                    ufunc, slots, value = _UFUNCS[operation], [slot_of[k] for k in sources], None
+                    if any(known[slot] is None for slot in slots):
+                        left.append((ufunc, len(known), slots[0], slots[1] if slots[1:] else None))
+                    else:
+                        value = ufunc(*[known[slot] for slot in slots])
+                slot_of[target] = len(known)
+                known.append(value)
+        for slot in outputs:
+            if known[slot] is not None:
+                known[slot] = np.broadcast_to(known[slot], others[-1].shape[1])
+
+        def function(first: Floats) -> list[Floats]:
+            work = [first, *known[1:]]
+            for ufunc, slot, a, b in left:
+                work[slot] = ufunc(work[a]) if b is None else ufunc(work[a], work[b])
+            return [work[slot] for slot in outputs]
+
+        return function
 
 
 class Compiled:

@@ -19,12 +19,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_solve, solve
+from scipy.linalg import cho_solve
 
 from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.equilibrium.detours import detour_basis
 from netcap_pyomo.equilibrium.evans import covariance
-from netcap_pyomo.equilibrium.evans.kernel import in_threads, kernel
+from netcap_pyomo.equilibrium.evans.kernel import WORK_PER_CHUNK, in_threads, kernel
 from netcap_pyomo.equilibrium.paths import starts_of
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
@@ -115,8 +115,10 @@ class ClosedFormSensitivity:
         return result
 
     def _in_blocks(self, work: Callable[[slice], None], count: int) -> None:
-        width = min(_BLOCK, 16 * -(-count // 32))
-        in_threads(self._threads, work, (slice(k, k + width) for k in range(0, count, width or 1)))
+        is_shared = len(self._origin_start) * self._links >= WORK_PER_CHUNK
+        width = min(_BLOCK, 16 * -(-count // 32)) if is_shared and count else _BLOCK
+        blocks = (slice(k, k + width) for k in range(0, count, width))
+        in_threads(self._threads if is_shared else 1, work, blocks)
 
     @cached_property
     def _spreading(self) -> sp.csr_array:
@@ -236,7 +238,7 @@ class ClosedFormSensitivity:
             projection[:, block] = self._project(units)[rows]
 
         self._in_blocks(columns, count)
-        return rows, solve(np.eye(count) + feedback @ projection, feedback, check_finite=False)
+        return rows, np.linalg.solve(np.eye(count) + feedback @ projection, feedback)
 
 
 @kernel
