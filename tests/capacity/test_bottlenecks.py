@@ -7,6 +7,7 @@ import pytest
 import netcap_pyomo as netcap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["six-node", "sioux-falls", "sioux-falls-unlimited"])
 def test_link_shadow_prices_give_the_gain_from_a_higher_ratio(shared, name):
     """The ratio moves every link limit and no cost. The last case's optimum lies on a kink."""
@@ -51,6 +52,7 @@ def test_the_gain_of_real_capacity_includes_costs_and_ties():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["sab-ipopt", "sab-evans"])
 def test_rechecked_gains_match_the_estimates(shared, solver):
     table = netcap.solve("sioux-falls", solver=solver, recheck=4).bottlenecks
@@ -59,6 +61,7 @@ def test_rechecked_gains_match_the_estimates(shared, solver):
     np.testing.assert_allclose(checked.resolved_gain, checked.gain, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_growth_check_finds_where_anaheim_overloads_on_the_way(shared):
     case = netcap.load_case(shared / "cases" / "anaheim.toml")
     result = netcap.solve(case, solver="sab-evans")

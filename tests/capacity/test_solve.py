@@ -68,6 +68,7 @@ def test_chicago_passes_300_000_within_a_few_iterations(shared, profile_file):
     assert_feasible_optimum(case, result)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10_000), st.sampled_from(["sab-ipopt", "sab-evans"]), st.sampled_from([0, 1]))
 def test_every_reported_optimum_is_feasible(seed, solver, scale):
@@ -93,6 +94,7 @@ def test_the_reserve_multiplier_applies_to_the_scaled_trips():
         netcap.reserve("six-node", model="no_fixed_demand")
 
 
+@pytest.mark.slow
 def test_an_overloaded_start_names_the_links_and_ways_forward_that_work(shared):
     case = netcap.load_case("sioux-falls", {"demand.scale": 0.2})
     with pytest.raises(

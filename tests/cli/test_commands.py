@@ -110,6 +110,7 @@ def test_results_are_refused_before_solving_if_they_would_replace_the_inputs(run
     assert (tmp_path / "mine" / "links.csv").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_terminal_shows_progress_and_ctrl_c_keeps_the_best_point(shared):
     terminal, line = os.openpty()

@@ -18,6 +18,7 @@ def test_a_missing_or_failing_solver_is_a_row(profile_file):
     assert table.seconds_mpec[3] > 0 == table.seconds_mpec[2]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the stand-in solver is a shell script")
 def test_a_solver_that_hangs_is_ended(profile_file, tmp_path, monkeypatch):
     script = tmp_path / "sleepy"

@@ -18,6 +18,7 @@ def test_prices_reach_240_on_six_nodes_with_the_least_change(solver):
     assert netcap.solve(netcap.load_case("six-node", nearer)).capacity < 240 - 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["sab-ipopt", "sab-evans", "mpec-ipopt"])
 def test_extra_spaces_beat_every_split_on_a_grid(solver):
     result = netcap.optimize("six-node", extra_spaces=20, solver=solver)

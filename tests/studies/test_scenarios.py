@@ -70,6 +70,7 @@ def test_a_sweep_is_the_grid_of_its_values(serial):
     assert serial["parking.zones.3.price"].iloc[-1] == 6
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_same_results(study, serial):
     assert netcap.scenarios(study, workers=2).comparison[ANSWER].equals(serial[ANSWER])
 
@@ -207,6 +208,7 @@ def test_changed_inputs_are_never_served_from_old_results(study, tmp_path):
     assert reused() == 1
 
 
+@pytest.mark.slow
 def test_runs_that_fail_or_kill_their_process_lose_nothing_else(study):
     (study.parent / "slower.py").write_text(
         "import os\ndef amend_lower(m, case):\n    os._exit(3)\n"
