@@ -66,6 +66,7 @@ class Vectorised:
                 elif operation == ca.OP_CONST:
                     value = sources
                 else:
+                    assert operation in _UFUNCS, f"CasADi's operation {operation} is not known"
                     ufunc, slots, value = _UFUNCS[operation], [slot_of[k] for k in sources], None
                     if any(known[slot] is None for slot in slots):
                         left.append((ufunc, len(known), slots[0], slots[1] if slots[1:] else None))

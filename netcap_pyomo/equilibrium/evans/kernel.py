@@ -10,9 +10,6 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-WORK_PER_CHUNK = 150_000
-"""In origins × links. With less, handing work to a thread costs more than it saves."""
-
 
 def kernel(function: Function) -> Function:
     """Compiled on first use, cached on disk, and free of the GIL."""

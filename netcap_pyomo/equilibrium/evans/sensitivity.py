@@ -24,7 +24,7 @@ from scipy.linalg import cho_solve
 from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.equilibrium.detours import detour_basis
 from netcap_pyomo.equilibrium.evans import covariance
-from netcap_pyomo.equilibrium.evans.kernel import WORK_PER_CHUNK, in_threads, kernel
+from netcap_pyomo.equilibrium.evans.kernel import in_threads, kernel
 from netcap_pyomo.equilibrium.paths import starts_of
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
@@ -41,9 +41,16 @@ class ClosedFormSensitivity:
     """Solves by conjugate gradients, with a dense factorisation of the strongest feedback only."""
 
     def __init__(
-        self, statement: Statement, costs: Separable, equilibrium: Equilibrium, threads: int
+        self,
+        statement: Statement,
+        costs: Separable,
+        equilibrium: Equilibrium,
+        threads: int,
+        is_shared: bool,
     ) -> None:
-        self._structure, self._threads = statement.structure, threads
+        """`is_shared`: whether the network is large enough to share work between the threads."""
+        self._structure, self._is_shared = statement.structure, is_shared
+        self._threads = threads if is_shared else 1
         self._paths, inputs = equilibrium.paths, equilibrium.inputs
         demand, origin_of = statement.case.demand, statement.structure.origin_of
         self._links, self._pairs = links, pairs = len(equilibrium.flow), len(equilibrium.trips)
@@ -115,10 +122,8 @@ class ClosedFormSensitivity:
         return result
 
     def _in_blocks(self, work: Callable[[slice], None], count: int) -> None:
-        is_shared = len(self._origin_start) * self._links >= WORK_PER_CHUNK
-        width = min(_BLOCK, 16 * -(-count // 32)) if is_shared and count else _BLOCK
-        blocks = (slice(k, k + width) for k in range(0, count, width))
-        in_threads(self._threads if is_shared else 1, work, blocks)
+        width = min(_BLOCK, 16 * -(-count // 32)) if self._is_shared and count else _BLOCK
+        in_threads(self._threads, work, (slice(k, k + width) for k in range(0, count, width)))
 
     @cached_property
     def _spreading(self) -> sp.csr_array:

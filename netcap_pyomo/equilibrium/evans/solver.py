@@ -9,7 +9,7 @@ from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium.evans.distribution import Distribution, loads
 from netcap_pyomo.equilibrium.evans.fits import LOAD, fitted, trusted_share
-from netcap_pyomo.equilibrium.evans.kernel import WORK_PER_CHUNK, all_cores, in_threads
+from netcap_pyomo.equilibrium.evans.kernel import all_cores, in_threads
 from netcap_pyomo.equilibrium.evans.pricing import load_paths, mean_costs, price_paths
 from netcap_pyomo.equilibrium.evans.projection import Choices, find_choices, project
 from netcap_pyomo.equilibrium.paths import PathSet, starts_of
@@ -31,6 +31,8 @@ from netcap_pyomo.profiles import Profile
 if TYPE_CHECKING:
     from netcap_pyomo.equilibrium.evans.sensitivity import ClosedFormSensitivity
 
+_WORK_PER_CHUNK = 150_000
+"""In origins × links. With less, handing work to a thread costs more than it saves."""
 _MAX_CHUNKS = 32
 _PATIENCE = 300
 _CRAWL = 4
@@ -64,7 +66,7 @@ class EvansSolver:
         self._target = case.zones.node[demand.destination].astype(np.uint32)
         self._orders = np.empty((len(origins), len(network.nodes)), dtype=np.uint32)
         self._orders[:, 0], self._reached = case.zones.node[origins], np.ones(len(origins), int)
-        chunks = min(len(origins) * len(network.links) // WORK_PER_CHUNK + 1, _MAX_CHUNKS)
+        chunks = min(len(origins) * len(network.links) // _WORK_PER_CHUNK + 1, _MAX_CHUNKS)
         self._chunks = list(
             pairwise(np.unique(np.linspace(0, len(origins), chunks + 1, dtype=int)))
         )
@@ -82,7 +84,9 @@ class EvansSolver:
     def sensitivity(self, equilibrium: Equilibrium) -> "ClosedFormSensitivity":
         from netcap_pyomo.equilibrium.evans.sensitivity import ClosedFormSensitivity
 
-        return ClosedFormSensitivity(self.statement, self._costs, equilibrium, self._threads)
+        return ClosedFormSensitivity(
+            self.statement, self._costs, equilibrium, self._threads, is_shared=len(self._chunks) > 1
+        )
 
     def _solve(self, inputs: Inputs, start: Equilibrium | None, goal: float) -> Equilibrium:
         case, control, structure = self._case, self._control, self.statement.structure
