@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from pyomo.environ import Var
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.capacity.upper import UpperLevel
+from netcap_pyomo.capacity.compiled_upper import UpperLevel
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium import Equilibrium, Sensitivity, open_lower_level
 from netcap_pyomo.equilibrium.today import Baselines
 from netcap_pyomo.formulation import Formulation
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.nlp.evaluation import set_values
 from netcap_pyomo.profiles import Profile, SabSettings
 

@@ -7,7 +7,7 @@ from netcap_pyomo.arrays import Bools
 from netcap_pyomo.capacity.bilevel import FEASIBLE, Trial
 from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import OverloadedError, UnboundedError
-from netcap_pyomo.formulation.upper import UpperModel
+from netcap_pyomo.formulation.upper_model import UpperModel
 from netcap_pyomo.nlp.terms import linear_terms, variables_in
 
 RESERVE_OBJECTIVE = "_reserve"

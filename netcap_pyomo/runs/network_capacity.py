@@ -21,7 +21,7 @@ from netcap_pyomo.case.traffic import require_growing_classes
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, OverloadedError, StoppedError
 from netcap_pyomo.formulation import ModelSource
-from netcap_pyomo.formulation.upper import Amendment
+from netcap_pyomo.formulation.upper_model import Amendment
 from netcap_pyomo.parallel import Workers
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column

@@ -16,7 +16,7 @@ from netcap_pyomo.capacity.start import given_decisions
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError, OverloadedError, StoppedError, UnboundedError
 from netcap_pyomo.formulation import ModelSource
-from netcap_pyomo.formulation.upper import Amendment
+from netcap_pyomo.formulation.upper_model import Amendment
 from netcap_pyomo.results import Result
 from netcap_pyomo.runs.limits import describe_point, saved_case
 from netcap_pyomo.runs.network_capacity import open_problem, require_feasible

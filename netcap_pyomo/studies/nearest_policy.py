@@ -9,7 +9,7 @@ from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.radius import WIDE_RADIUS
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.profiles import SabSettings
 
 EQUAL = 1e-7

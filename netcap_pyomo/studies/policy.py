@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from netcap_pyomo.case import Case, Label
 from netcap_pyomo.errors import InputError, did_you_mean
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.tables.cells import to_label
 
 

@@ -9,7 +9,7 @@ from netcap_pyomo.capacity.bilevel import Bilevel
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.overload import significant
 from netcap_pyomo.errors import OverloadedError
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.profiles import SabSettings
 from netcap_pyomo.studies.policy import Policy
 

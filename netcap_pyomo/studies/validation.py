@@ -26,7 +26,7 @@ from netcap_pyomo.errors import (
 from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.route_set import MOST_LISTED
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.profiles import load_profile
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column

@@ -14,7 +14,7 @@ from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.capacity.start import inside
 from netcap_pyomo.errors import ModelError, SolverError, SolverSetupError, StoppedError
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 
 _PATIENCE, _LEAST_PROGRESS = 500_000, 0.02
 """The bound no longer moves if that many pivots take less than that share off the gap."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
 from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel
-from netcap_pyomo.capacity.upper import UpperLevel
+from netcap_pyomo.capacity.compiled_upper import UpperLevel
 from netcap_pyomo.formulation.cache import are_bundled
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.io.projects import Place, Project, additions, with_projects
 
 Design = tuple[float, ...]

@@ -14,7 +14,7 @@ from netcap_pyomo.capacity.sab.radius import WIDE_RADIUS
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.nlp.pieces import at
 from netcap_pyomo.nlp.terms import variables_in
 

@@ -18,7 +18,7 @@ from netcap_pyomo.formulation.lagrangian import Lagrangian
 from netcap_pyomo.formulation.lower import LowerModel
 from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.formulation.statement import Statement
-from netcap_pyomo.formulation.upper import UpperModel
+from netcap_pyomo.formulation.upper_model import UpperModel
 from netcap_pyomo.nlp.evaluation import number, set_values
 from netcap_pyomo.nlp.optimality import relax, smooth
 from netcap_pyomo.nlp.problem import Problem

@@ -15,7 +15,7 @@ from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.facilities import FACILITIES
 from netcap_pyomo.formulation.inputs import Inputs, State
 from netcap_pyomo.formulation.statement import Statement
-from netcap_pyomo.formulation.upper import Amendment, UpperModel
+from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.nlp.program import Program
 from netcap_pyomo.tables.findings import listing
 
