@@ -136,7 +136,7 @@ class UpperLevel:
 
     def linear_rules(self) -> tuple[Floats, Floats]:
         """Return the linear limits that hold no traffic, as rows · decisions ≤ room."""
-        own = np.flatnonzero(~self.on_response & ~self.program.is_curved[self.rows])
+        own = np.flatnonzero(~self.on_response & ~self.program.is_nonlinear[self.rows])
         rows = self.program.linear[self.rows[own]][:, self.decisions].toarray()
         rows *= self._sign[own, None]
         return rows, -self._overshoot(self.point(np.zeros(len(self.decisions))))[own]
@@ -242,7 +242,7 @@ class UpperLevel:
         limits = self.program.jacobian(z)[self.rows] * (self._sign / self.size)[:, None]
         rows = sp.vstack([limits, sp.csr_array(-gradient[None])], format="csr")
         found = rows[:, self.decisions], rows @ self._to_inputs, rows @ self._to_response
-        self._linear_partials = None if self.program.is_curved.any() else (gradient, found)
+        self._linear_partials = None if self.program.is_nonlinear.any() else (gradient, found)
         return found
 
     def describe(self, limit: int) -> str:

@@ -10,7 +10,7 @@ from pyomo.core import expr as pe
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.files import Formulation
 from netcap_pyomo.nlp.components import stored_in
-from netcap_pyomo.nlp.evaluation import reach_of
+from netcap_pyomo.nlp.evaluation import dependencies_of
 from netcap_pyomo.nlp.integrals import Integrand
 from netcap_pyomo.tables.findings import listing
 
@@ -54,7 +54,7 @@ class Guard:
         """
         notices = dict(self._stray_attributes())
         suspects = list(self._suspects())
-        reached, muted = reach_of(self._model, integrands) if suspects else (set(), {})
+        reached, muted = dependencies_of(self._model, integrands) if suspects else (set(), {})
         for component, edited in suspects:
             lost = [e for e in edited if id(e) not in reached and id(e) not in shared]
             if not lost or len(lost) < len(edited) == len(component):

@@ -14,7 +14,7 @@ from netcap_pyomo.case import Label
 from netcap_pyomo.formulation.costs import NO_LOAD
 from netcap_pyomo.formulation.lower import LowerModel
 from netcap_pyomo.formulation.system import FlowSystem
-from netcap_pyomo.nlp.evaluation import holding, number
+from netcap_pyomo.nlp.evaluation import number, temporary_values
 from netcap_pyomo.nlp.optimality import linear_sums, sides_of, symbolic_slopes
 from netcap_pyomo.nlp.terms import additive_terms, variables_in
 
@@ -166,7 +166,7 @@ class Lagrangian:
         is_path = np.array([not isinstance(logs[id(v)], float) for v in flows])
 
         def at(log_share: float, total: float = 1.0) -> float:
-            with holding(flows, total * np.exp(log_share * is_path)):
+            with temporary_values(flows, total * np.exp(log_share * is_path)):
                 return number(part)
 
         if not isclose(at(-1.0), at(-1.0, 1e-6), rel_tol=1e-9, abs_tol=1e-14):

@@ -8,7 +8,7 @@ from netcap_pyomo.formulation.lower import LowerModel
 from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.formulation.route_set import MOST_LISTED, RouteSet
 from netcap_pyomo.formulation.system import FlowSystem
-from netcap_pyomo.nlp.evaluation import holding, slopes_of
+from netcap_pyomo.nlp.evaluation import slopes_of, temporary_values
 from netcap_pyomo.nlp.terms import summands, variables_in
 
 _SAMPLED = 3000
@@ -21,7 +21,10 @@ def read_route_set(lower: LowerModel, system: FlowSystem) -> RouteSet:
     """Efficient links are judged by the model's own costs on the empty network."""
     unknowns = [*lower.responses, *lower.path_flows, *lower.routed]
     inputs = system.with_least_productions(system.inputs).vector
-    with holding(lower.inputs, inputs), holding(unknowns, np.full(len(unknowns), NO_LOAD)):
+    with (
+        temporary_values(lower.inputs, inputs),
+        temporary_values(unknowns, np.full(len(unknowns), NO_LOAD)),
+    ):
         others = set(map(id, unknowns[len(lower.loads) :]))
         slopes = slopes_of(lower.objective.expr, lower.integrands, others)[1]
     cost = np.nan_to_num([slopes.get(id(load), 0.0) for load in lower.loads], posinf=0)
@@ -63,7 +66,7 @@ def read_route_spread(lower: LowerModel, system: FlowSystem) -> tuple[Floats, st
         return spread, other
     flow = np.random.default_rng(0).uniform(1, 2, len(pair))
     total, by_total = totals(pair, flow), np.zeros(len(number))
-    with holding(variables, np.append(flow, total[branching])):
+    with temporary_values(variables, np.append(flow, total[branching])):
         slopes = slopes_of(sum(term for term, _ in held), lower.integrands, ())[1]
     by_total[branching] = [slopes[id(routed)] for routed in lower.routed]
     slope = np.array([slopes[id(path)] for path in lower.path_flows]) + by_total[pair]

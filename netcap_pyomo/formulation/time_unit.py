@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.costs import NO_LOAD
-from netcap_pyomo.nlp.evaluation import holding, number, slopes_of
+from netcap_pyomo.nlp.evaluation import number, slopes_of, temporary_values
 from netcap_pyomo.nlp.integrals import Integrand
 from netcap_pyomo.nlp.terms import summands, variables_in
 
@@ -49,7 +49,7 @@ def _weight_of_links(model: Any, objective: Any, integrands: dict[int, Integrand
 
     unknowns = variables_in(objective.expr)
     others = {id(v) for v in unknowns if v.parent_component() is not model.flow}
-    with holding(unknowns, np.full(len(unknowns), NO_LOAD)):
+    with temporary_values(unknowns, np.full(len(unknowns), NO_LOAD)):
         _, slopes = slopes_of(objective.expr, integrands, others)
         costs = [(a, number(cost)) for a, cost in (model.component("link_cost") or {}).items()]
     ratios = [slopes[id(model.flow[a])] / cost for a, cost in costs if cost]

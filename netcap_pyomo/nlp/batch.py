@@ -28,7 +28,7 @@ class Group:
     """Whether the function is the slope of the shape, and not the shape itself."""
     least: float
     """Slopes are taken no nearer to zero than this, where a power below 1 is infinitely steep."""
-    owners: Ints
+    function_of: Ints
     parameters: Ints
     constants: Floats
 
@@ -108,8 +108,8 @@ class Curves:
         """Functions × p. An infinite parameter, such as an unlimited size, has no effect."""
         places, entries = [np.empty((2, 0), np.int64)], [np.empty(0)]
         for group in (group for group in self._batch.groups if group.parameters.size):
-            slopes = np.concatenate(self._at_p(group, "by_parameters")(x[group.owners]))
-            owners = np.tile(group.owners, len(group.parameters))
+            slopes = np.concatenate(self._at_p(group, "by_parameters")(x[group.function_of]))
+            owners = np.tile(group.function_of, len(group.parameters))
             places.append(np.array([owners, group.parameters.ravel()]))
             entries.append(np.where(np.isfinite(slopes), slopes, 0))
         return sp.csr_array((np.concatenate(entries), np.hstack(places)), (self.size, len(self._p)))
@@ -123,5 +123,5 @@ class Curves:
             self._given[what] = [self._at_p(group, what) for group in self._batch.groups]
         total = np.zeros(self.size)
         for group, terms in zip(self._batch.groups, self._given[what], strict=True):
-            total += np.bincount(group.owners, terms(x[group.owners])[0], self.size)
+            total += np.bincount(group.function_of, terms(x[group.function_of])[0], self.size)
         return total

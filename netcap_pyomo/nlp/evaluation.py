@@ -22,7 +22,7 @@ def set_values(variables: Sequence[Any], values: Floats) -> None:
 
 
 @contextmanager
-def holding(variables: Sequence[Any], values: Floats) -> Iterator[None]:
+def temporary_values(variables: Sequence[Any], values: Floats) -> Iterator[None]:
     """Give the variables those values for a while."""
     before = np.array([variable.value for variable in variables], dtype=object)
     set_values(variables, values)
@@ -78,7 +78,9 @@ def by_index(model: Any, name: str, indices: Sequence[Any]) -> Floats:
     return np.array([number(known[k]) if k in known else np.nan for k in indices])
 
 
-def reach_of(model: Any, integrands: Mapping[int, Integrand]) -> tuple[set[int], dict[int, str]]:
+def dependencies_of(
+    model: Any, integrands: Mapping[int, Integrand]
+) -> tuple[set[int], dict[int, str]]:
     """Return the ids of all that the objective and the constraints depend on.
 
     Also return, for whatever they hold only as a multiple of a parameter that is 0, its name.

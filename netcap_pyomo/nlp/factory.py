@@ -28,7 +28,7 @@ _IDLE_KEYWORDS = {
 class InProcessIpopt:
     """It loads the values, and the duals if the model has a `dual` suffix.
 
-    A model may have a function `doubt(model, duals)`, whose words take "optimal" back.
+    A model may have a function `why_not_optimal(model, duals)`, whose words take "optimal" back.
     """
 
     name = NAME
@@ -94,8 +94,8 @@ class InProcessIpopt:
         if outcome == "solved" and broken.any():
             unmet = program.constraints[broken.argmax()]
             outcome, message = "infeasible", f"{unmet.name} is not met"
-        doubt = getattr(model, "doubt", None)
-        if outcome == "solved" and doubt and (words := doubt(model, duals)):
+        why_not_optimal = getattr(model, "why_not_optimal", None)
+        if outcome == "solved" and why_not_optimal and (words := why_not_optimal(model, duals)):
             outcome, message = "stalled", words
         if outcome != "solved":
             logging.getLogger("netcap_pyomo").warning("%s: %s", NAME, message)

@@ -57,7 +57,7 @@ class Program:
         curved: dict[int, Any] = {}
         for row, factor, term in others:
             curved[row] = curved.get(row, 0.0) + factor * translate(term, rows[row])
-        self.is_curved: Bools = np.isin(np.arange(len(rows)), list(curved))
+        self.is_nonlinear: Bools = np.isin(np.arange(len(rows)), list(curved))
         self._curved = ca.SX(len(rows), 1)
         if curved:
             self._curved[list(curved)] = ca.vertcat(*curved.values())
@@ -111,10 +111,10 @@ class Program:
 
     def body(self, z: Floats) -> Floats:
         body = self.linear @ z + self.constant
-        return body + self.curved(z) if self.is_curved.any() else body
+        return body + self.curved(z) if self.is_nonlinear.any() else body
 
     def jacobian(self, z: Floats) -> sp.csr_array:
-        if not self.is_curved.any():
+        if not self.is_nonlinear.any():
             return self.linear
         return sp.csr_array(self.linear + self.curved_jacobian.matrix(z))
 

@@ -49,7 +49,7 @@ class Reduced:
         f = unit * (program.objective.function(z) + ca.dot(cost, x))
         gradient = unit * (to_z.T @ program.gradient.function(z) + cost)
         g, jacobian = slope @ x + ca.DM(linear @ held + pick @ program.constant), ca.MX(slope)
-        if program.is_curved.any():
+        if program.is_nonlinear.any():
             g += to_rows @ program.curved.function(z)
             jacobian += to_rows @ program.curved_jacobian.function(z) @ to_z
         hessian = to_z.T @ program.hessian.function(z, unit * weight, to_rows.T @ y) @ to_z

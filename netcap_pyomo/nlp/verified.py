@@ -44,7 +44,7 @@ Stop = Callable[[], object]
 """It returns something true once the work is to end."""
 
 
-def doubt(terms: Floats | float, rounding: Floats | float = ROUNDING) -> Floats:
+def rounding_margin(terms: Floats | float, rounding: Floats | float = ROUNDING) -> Floats:
     """Return how far a result may be from the truth, if it was computed from terms of that size.
 
     Every bound and every row is moved outwards by this. Overflow needs no allowance and no warning:
@@ -82,9 +82,11 @@ class ScaledLp:
         row_low[row_low <= totals(row, ~small * falls, count)] = -np.inf
         row_high[row_high >= totals(row, ~small * rises, count)] = np.inf
 
-        miss = doubt(abs(matrix) @ (np.abs(self.low) + span), rounding)
+        miss = rounding_margin(abs(matrix) @ (np.abs(self.low) + span), rounding)
         needed = (np.isfinite(row_low) | np.isfinite(row_high)) & (abs(matrix) @ ~bounded == 0)
-        kept = np.flatnonzero(needed & (size > _DISTINCT * doubt(abs(matrix) @ np.abs(self.low))))
+        kept = np.flatnonzero(
+            needed & (size > _DISTINCT * rounding_margin(abs(matrix) @ np.abs(self.low)))
+        )
         entries.data[small] = 0.0
         self.matrix = sp.csr_array(entries.tocsr()[kept] / size[kept, None])
         self.matrix.eliminate_zeros()
@@ -101,7 +103,7 @@ class ScaledLp:
         duals, side = np.where(valid, duals, 0.0), np.where(valid, side, 0.0)
         reduced = gain - self.transposed @ duals
         terms = np.concatenate([duals * side, np.maximum(reduced, 0) * self.width])
-        error = (np.abs(duals) * self.rounding).sum() + doubt(np.abs(terms).sum())
+        error = (np.abs(duals) * self.rounding).sum() + rounding_margin(np.abs(terms).sum())
         return float(terms.sum() + error), reduced
 
     @np.errstate(all="ignore")
@@ -114,7 +116,7 @@ class ScaledLp:
         gain[column] = sign
         most, reduced = self.most(gain, duals)
         spare = max(most + (sign < 0) * width[column], 0.0)
-        reach = np.fmin(width, spare / np.abs(reduced) + doubt(width))
+        reach = np.fmin(width, spare / np.abs(reduced) + rounding_margin(width))
         low, high = np.where(reduced > 0, width - reach, 0.0), np.where(reduced < 0, reach, width)
         if sign > 0:
             high[column] = np.fmin(high[column], most)
@@ -191,7 +193,7 @@ class Pusher:
         )
 
 
-class Narrowing:
+class BoundTightener:
     """What pushing variables to their ends has proven so far: `low` ≤ s ≤ `high`.
 
     It starts by maximising one column, and adds its LPs and pivots to `work`.

@@ -52,7 +52,7 @@ def live_lower(at: Trial) -> Any:
             row.deactivate()
     names = [variable.name for variable in lower.loads], {row.name for row in lower.balances}
     if not problem.is_smooth:
-        lower.model.doubt = partial(_missing_paths, equilibrium, *names)
+        lower.model.why_not_optimal = partial(_missing_paths, equilibrium, *names)
     return lower.model
 
 

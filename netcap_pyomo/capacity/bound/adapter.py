@@ -17,7 +17,7 @@ from netcap_pyomo.capacity.compiled_upper import UpperLevel
 from netcap_pyomo.formulation.costs import ChoiceCosts, LoadCosts
 from netcap_pyomo.formulation.system import LinearMap
 from netcap_pyomo.nlp.batch import Batch
-from netcap_pyomo.nlp.verified import doubt
+from netcap_pyomo.nlp.verified import rounding_margin
 from netcap_pyomo.tables.findings import listing
 
 _SAME_RATE = 1e-13
@@ -130,7 +130,7 @@ def _with_costs(instance: Instance, upper: UpperLevel) -> Instance:
     unknown = _depends(costs.loads, free)
     # A load or a demand that can fall to 0 and be held there would have a price of its own.
     least = np.append(box.range_of(instance.demand)[0], box.range_of(instance.direct_load)[0])
-    subtracts = (least < -doubt(system.flow_scale, VERIFIED)).any()
+    subtracts = (least < -rounding_margin(system.flow_scale, VERIFIED)).any()
     for is_met, cause in (
         (upper.case.routes.is_logit, "their rows hold only for shortest paths, not for a logit"),
         (costs.obstacle, costs.obstacle),
@@ -179,7 +179,7 @@ def _logit(instance: Instance, costs: ChoiceCosts, is_known: Bools) -> Logit:
 def _depends(batch: Batch, inputs: Bools) -> Bools:
     found = np.zeros(batch.size, dtype=bool)
     for group in batch.groups:
-        found[group.owners[inputs[group.parameters].any(0)]] = True
+        found[group.function_of[inputs[group.parameters].any(0)]] = True
     return found
 
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Bools, Floats, totals
 from netcap_pyomo.capacity.bound.instance import Instance
-from netcap_pyomo.nlp.verified import doubt
+from netcap_pyomo.nlp.verified import rounding_margin
 
 _SWEEPS = 6
 """Enough for a limit to pass from a load to trips, to productions, to the total and back."""
@@ -43,7 +43,7 @@ class Box:
         """Return the low and the high ends of linear functions of the quantities and 1."""
         entries, ends = linear.tocoo(), np.array([[*self.low, 1.0], [*self.high, 1.0]])
         terms = np.sort(entries.data * ends[:, entries.col], axis=0)
-        terms += np.array([[-1], [1]]) * doubt(terms)
+        terms += np.array([[-1], [1]]) * rounding_margin(terms)
         return np.array([totals(entries.row, side, linear.shape[0]) for side in terms])
 
     @property
@@ -74,7 +74,7 @@ class Box:
     def narrowed(self, where: str | slice, low: Floats | float, high: Floats | float) -> "Box":
         """Do as `within` does, for bounds that were computed, and so may be off by rounding."""
         with np.errstate(all="ignore"):
-            return self.within(where, low - doubt(low), high + doubt(high))
+            return self.within(where, low - rounding_margin(low), high + rounding_margin(high))
 
 
 @np.errstate(all="ignore")
@@ -87,10 +87,10 @@ def propagate(box: Box) -> Box:
         least = weight * np.where(weight > 0, low[column], high[column])
         endless = ~np.isfinite(least)
         least[endless] = 0.0
-        spare = doubt(totals(row, np.abs(least), count)) - totals(row, least, count)
+        spare = rounding_margin(totals(row, np.abs(least), count)) - totals(row, least, count)
         known = totals(row, 1.0 * endless, count)[row] == endless
         reach = (spare[row] + least) / weight
-        reach += np.sign(weight) * doubt(reach)
+        reach += np.sign(weight) * rounding_margin(reach)
         np.fmin.at(high, column[known & (weight > 0)], reach[known & (weight > 0)])
         np.fmax.at(low, column[known & (weight < 0)], reach[known & (weight < 0)])
         box = replace(box, low=low[:-1], high=high[:-1])

@@ -11,7 +11,7 @@ from netcap_pyomo.capacity.bound.instance import Instance, Logit
 from netcap_pyomo.capacity.bound.routes import Routes
 from netcap_pyomo.errors import InputError, ModelError
 from netcap_pyomo.nlp.envelopes import CELLS, Envelope, Line, envelope, under_integral
-from netcap_pyomo.nlp.verified import ROUNDING, doubt
+from netcap_pyomo.nlp.verified import ROUNDING, rounding_margin
 
 _WIDEST = 1e6
 """An interval whose ends differ by more than this factor is of no use to an LP."""
@@ -123,7 +123,7 @@ def region_of(box: Box) -> Region | None:
         return None
     costs[costs > _WIDEST * (np.abs(low).sum() + 1 / data.logit.dispersion.min())] = np.inf
     # An arc that costs less than 0 has no equilibrium, but one of its loads may cancel another.
-    cancelled = doubt(data.arc_costs(np.minimum(low, 0)))
+    cancelled = rounding_margin(data.arc_costs(np.minimum(low, 0)))
     arcs = np.maximum([data.arc_costs(low) - cancelled, data.arc_costs(high) + cancelled], 0)
     routes, ends = trees.shortest(arcs[0], arcs[1], box.usable), (trees.of, trees.sink)
     if np.isinf(routes.low[ends]).any():
@@ -177,8 +177,8 @@ def _by_logit(
     own = rounding[of] + theta[of] * (terms + logit.loads @ dips)
     np.maximum.at(rounding, of, np.where(np.exp(exponents[0] + own) > 0, own, 0))
     rounding += _EXPONENTIAL
-    surely = np.maximum(least - doubt(least, rounding[of]), 0)
-    possibly = share + doubt(share, rounding[of])
+    surely = np.maximum(least - rounding_margin(least, rounding[of]), 0)
+    possibly = share + rounding_margin(share, rounding[of])
 
     supply = box.range_of(data.supply)
     carried = np.array(box["scale"]) * np.exp(theta * (box.level - level))
@@ -191,8 +191,10 @@ def _by_logit(
     fewest = np.fmax(np.where(known, carried[0], 0.0), whole * supply[0])
 
     box = replace(box, low=box.low.copy(), high=box.high.copy(), level=level)
-    box["scale"][0][:] = np.where(useful, np.fmax(fewest - doubt(fewest, rounding), 0), 0.0)
-    box["scale"][1][:] = np.where(useful, most + doubt(most, rounding), np.inf)
+    box["scale"][0][:] = np.where(
+        useful, np.fmax(fewest - rounding_margin(fewest, rounding), 0), 0.0
+    )
+    box["scale"][1][:] = np.where(useful, most + rounding_margin(most, rounding), np.inf)
     holds = holds & useful[of]
     smallest, largest = (ends[of] for ends in box["scale"])
     box = box.narrowed("trips", *np.where(holds, [smallest * surely, largest * possibly], np.nan))

@@ -12,7 +12,7 @@ from netcap_pyomo.capacity.bound.instance import QUANTITIES
 from netcap_pyomo.capacity.bound.region import Region
 from netcap_pyomo.control import Control
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.nlp.verified import Narrowing, ScaledLp
+from netcap_pyomo.nlp.verified import BoundTightener, ScaledLp
 
 _NAMED = (*QUANTITIES, "flow")
 _TOP = 0.4
@@ -21,7 +21,7 @@ _NOTABLE = 0.01
 """A detour is worth a split if its flow is this share of the loosest interval's trips."""
 
 
-class Relaxed(Narrowing):
+class Relaxed(BoundTightener):
     """One region's relaxation, solved for the most trips. `box` is what is left of the region."""
 
     @np.errstate(all="ignore")

@@ -46,7 +46,7 @@ class Space:
         upper, whole = self._upper, np.flatnonzero(self._upper.is_integer)
         fits: Bools = ((self.low <= designs) & (designs <= self.high)).all(1)
         fits &= (designs @ self._rows.T <= self._room).all(1)
-        curved, decision = upper.on_design & upper.program.is_curved[upper.rows], upper.decide()
+        curved, decision = upper.on_design & upper.program.is_nonlinear[upper.rows], upper.decide()
         for k in np.flatnonzero(fits & curved.any()):
             decision[whole] = designs[k, : len(whole)]
             fits[k] = (upper.excess(upper.point(decision))[curved] <= FEASIBLE).all()

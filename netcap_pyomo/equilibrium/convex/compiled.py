@@ -114,7 +114,7 @@ class CompiledLower:
 
     def _refuse_curved_equations(self) -> None:
         program, unknown = self.program, self.variables[self.free]
-        equations = program.is_curved & (program.row_lower == program.row_upper)
+        equations = program.is_nonlinear & (program.row_lower == program.row_upper)
         for row in np.flatnonzero(equations):
             z = np.random.default_rng(0).uniform(1, 2, len(self.initial))
             bends = program.hessian.matrix(z, 0.0, np.arange(len(equations)) == row).tocsr()
