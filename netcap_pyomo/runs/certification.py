@@ -5,11 +5,15 @@ from math import inf
 
 import loky
 
+from netcap_pyomo.arrays import Floats
+from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound.certificate import Bounds, Certificate
 from netcap_pyomo.capacity.bound.first import MOST_FOR_PROOF, MOST_NODES, is_small, size_of
-from netcap_pyomo.capacity.start import first_points
+from netcap_pyomo.capacity.methods import local_search
+from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.capacity.start import first_points, inside
 from netcap_pyomo.control import Control, Progress
-from netcap_pyomo.errors import InputError
+from netcap_pyomo.errors import InputError, ModelError, SolverError, SolverSetupError
 from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.results import Result
@@ -52,7 +56,7 @@ def certify(
         search, rows = search_from(points, plan, for_proof)
         # The final checks take less time than the search did.
         with control.timed(min(control.solving_seconds, 0.1 * control.time_limit)):
-            found = Certificate(search, gap, workers or loky.cpu_count())
+            found = Certificate(search, gap, workers or loky.cpu_count(), search_from_decision)
             reason = found.run()
         capacity, bound = found.history[-1].capacity, found.history[-1].upper_bound
         result = conclude(
@@ -71,3 +75,17 @@ def certify(
     return replace(
         result, summary=result.summary | ending, _columns={**result._columns, "bounds": bounds}
     )
+
+
+def search_from_decision(near: Trial, decision: Floats) -> Search | None:
+    """Search for a local optimum from decisions that a relaxation suggests.
+
+    The equilibrium of `near` is the warm start. Returns None if no feasible point is found.
+    """
+    try:
+        search = local_search(inside(near.problem.evaluate(decision, near)))
+    except SolverSetupError:
+        raise
+    except (SolverError, ModelError):
+        return None
+    return search if search.best else None

@@ -8,7 +8,6 @@ import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound import first
-from netcap_pyomo.capacity.bound.certificate import climb
 from netcap_pyomo.capacity.explain import slope_check
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS
@@ -30,6 +29,7 @@ from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.profiles import load_profile
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
+from netcap_pyomo.runs.certification import search_from_decision
 from netcap_pyomo.runs.limits import saved_case
 from netcap_pyomo.runs.network_capacity import (
     Starts,
@@ -183,7 +183,11 @@ def _check_by_relaxation(answer: Trial) -> tuple[float | None, Search | None]:
     except ModelError as error:
         control.notice(f"There is no upper bound. {error}")
         return None, None
-    search = None if np.array_equal(decision, answer.decision) else climb(answer, decision)
+    search = (
+        None
+        if np.array_equal(decision, answer.decision)
+        else search_from_decision(answer, decision)
+    )
     is_better = search and search.best and _beats(search.best, answer)
     return bound if bound < np.inf else None, search if is_better else None
 

@@ -1,5 +1,6 @@
 """Both bounds on the capacity, brought together: a proof from above, and searches from below."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,8 @@ from netcap_pyomo.capacity.bilevel import VERIFIED, Trial
 from netcap_pyomo.capacity.bound.box import Box
 from netcap_pyomo.capacity.bound.first import open_proof, suggested
 from netcap_pyomo.capacity.bound.instance import HORIZON
-from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.capacity.start import inside
-from netcap_pyomo.errors import ModelError, SolverError, SolverSetupError, StoppedError
+from netcap_pyomo.errors import ModelError, StoppedError
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 
 _PATIENCE, _LEAST_PROGRESS = 500_000, 0.02
@@ -25,6 +24,10 @@ _SEARCH_SHARE = 0.15
 _NEAR = 1e-4
 """The loads and productions of an equilibrium are known to this share of all its trips."""
 
+LocalSearch = Callable[[Trial, Floats], Search | None]
+"""Searches for a local optimum from a vector of decisions, given a solved point to warm-start from.
+Returns None if it finds no feasible point."""
+
 
 class Bounds(NamedTuple):
     seconds: float
@@ -34,27 +37,17 @@ class Bounds(NamedTuple):
     lps: int
 
 
-def climb(at: Trial, decision: Floats) -> Search | None:
-    """Search from decisions that a relaxation suggests. Return None if that finds no point."""
-    try:
-        search = local_search(inside(at.problem.evaluate(decision, at)))
-    except SolverSetupError:
-        raise
-    except (SolverError, ModelError):
-        return None
-    return search if search.best else None
-
-
 class Certificate:
     """It goes on from a search until the bound is within `gap`, stops moving, or is stopped."""
 
-    def __init__(self, search: Search, gap: float, threads: int) -> None:
+    def __init__(self, search: Search, gap: float, threads: int, local_search: LocalSearch) -> None:
         problem, best = search.problem, search.best
         assert best is not None
         self.search = search
         """The one that found the best point."""
         self.history: list[Bounds] = []
         self._control, self._gap, self._searching = problem.control, gap, 0.0
+        self._local_search = local_search
         self._proof = open_proof(problem, threads)
         self.relaxed = list(self._proof.instance.relaxed)
         self._most = best
@@ -138,7 +131,7 @@ class Certificate:
         control, started = self._control, self._control.seconds
         control.counts["starts_from_relaxations"] += 1
         with control.quietly():
-            search = climb(self._most, suggested(self._proof, self._most))
+            search = self._local_search(self._most, suggested(self._proof, self._most))
         self._searching += control.seconds - started
         enough = (1 + _REAL_GAIN) * self._most.equilibrium.total_trips
         if search and search.best and search.best.equilibrium.total_trips > enough:
