@@ -9,7 +9,7 @@ from copy import deepcopy
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.explain.optimality import way_up
+from netcap_pyomo.capacity.checks.optimality import way_up
 from netcap_pyomo.capacity.public import Problem
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import NetcapError, SolverError

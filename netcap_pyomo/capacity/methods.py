@@ -1,8 +1,8 @@
 """One local search by the profile's method."""
 
 from netcap_pyomo.capacity.bilevel import HUGE, Trial
-from netcap_pyomo.capacity.explain.optimality import way_up
-from netcap_pyomo.capacity.explain.slope_check import slopes_doubt
+from netcap_pyomo.capacity.checks.optimality import way_up
+from netcap_pyomo.capacity.checks.slope_check import slopes_doubt
 from netcap_pyomo.capacity.method_file import run_method_file
 from netcap_pyomo.capacity.sab.edges import try_edges
 from netcap_pyomo.capacity.sab.escape import try_escapes

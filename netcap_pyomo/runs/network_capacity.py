@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.checks.verify import note_ties, verified
 from netcap_pyomo.capacity.designs.choice import Choice
 from netcap_pyomo.capacity.explain.bottlenecks import find_bottlenecks
 from netcap_pyomo.capacity.explain.growth import Growth, Sample, check_growth
 from netcap_pyomo.capacity.explain.recheck import recheck_gains
-from netcap_pyomo.capacity.explain.verify import note_ties, verified
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.multistart import Start, multistart
 from netcap_pyomo.capacity.overload import overloaded

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.checks.verify import verified
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck, binding_limits
-from netcap_pyomo.capacity.explain.verify import verified
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.overload import todays_traffic
 from netcap_pyomo.capacity.reserve import ReserveSearch, multiply_fixed_trips

@@ -8,7 +8,7 @@ import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound import first
-from netcap_pyomo.capacity.explain import slope_check
+from netcap_pyomo.capacity.checks import slope_check
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS
 from netcap_pyomo.capacity.search import Search, in_words

@@ -6,7 +6,7 @@ from random_cases import random_case
 
 import netcap_pyomo as netcap
 from netcap_pyomo.capacity.bound import first
-from netcap_pyomo.capacity.explain import slope_check
+from netcap_pyomo.capacity.checks import slope_check
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
 
 BRAESS = Path(__file__).parents[1] / "faults" / "answers" / "braess"
