@@ -1,12 +1,12 @@
 """Holds an equilibrium against the Pyomo model's own expressions before it is reported."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, totals
-from netcap_pyomo.equilibrium.logit.check import load_again
+from netcap_pyomo.equilibrium.logit_check import load_again
+from netcap_pyomo.equilibrium.path_model import model_at, set_flows
 from netcap_pyomo.equilibrium.state import Equilibrium, require_rising
 from netcap_pyomo.errors import ModelError, SolverError
 from netcap_pyomo.formulation.costs import NO_LOAD
@@ -165,37 +165,3 @@ def _require_balanced(statement: Statement, equilibrium: Equilibrium) -> None:
             f"{row.name} does not hold for the paths that were found. A path must enter the "
             "balances by a factor for its pair, plus a factor for each link that it takes."
         )
-
-
-def model_at(statement: Statement, equilibrium: Equilibrium) -> Any:
-    """Return a fresh `LowerModel` over the paths of an equilibrium, which holds its values."""
-    from netcap_pyomo.formulation.lower import LowerModel
-    from netcap_pyomo.nlp.evaluation import set_values
-
-    routes = equilibrium.path_set.routes(equilibrium.system.commodities)
-    lower = LowerModel(statement.formulation, statement.case, routes)
-    set_values(lower.inputs, equilibrium.inputs.vector)
-    set_values(lower.responses, equilibrium.response)
-    set_flows(lower, equilibrium)
-    return lower
-
-
-def set_flows(lower: Any, equilibrium: Equilibrium) -> None:
-    """Give a model over its paths their flows. A logit route keeps a trace, for its logarithm."""
-    from netcap_pyomo.nlp.evaluation import set_values
-
-    paths, least = equilibrium.path_set, NO_LOAD * lower.case.routes.is_logit
-    demand = np.maximum(equilibrium.demand, least) / equilibrium.system.path_size
-    set_values(lower.path_flows, np.maximum(paths.share, least) * demand[paths.pair])
-    set_values(lower.routed, demand[np.diff(paths.pair_start) > 1])
-
-
-def with_paths(statement: Statement, equilibrium: Equilibrium) -> Equilibrium:
-    """Return it with its paths listed, also if a link-based loading solved it."""
-    if isinstance(equilibrium.paths, PathSet):
-        return equilibrium
-    statement.require_listable()
-    paths, roads = statement.routes.paths(), equilibrium.system.commodities
-    spread = np.repeat(statement.costs.route_spread, np.diff(roads.tree_start))[paths.pair]
-    logs = (equilibrium.pair_cost[paths.pair] - paths.sums(equilibrium.arc_cost)) / spread
-    return replace(equilibrium, paths=paths.with_shares(np.exp(logs)))

@@ -13,7 +13,7 @@ from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.mpec.paths import cheaper_paths
 from netcap_pyomo.capacity.mpec.single_level import solvable_model
 from netcap_pyomo.equilibrium import Equilibrium
-from netcap_pyomo.equilibrium.check import with_paths
+from netcap_pyomo.equilibrium.path_model import with_paths
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.costs import NO_LOAD
 from netcap_pyomo.nlp.evaluation import slopes_of

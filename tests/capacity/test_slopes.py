@@ -13,7 +13,7 @@ import netcap_pyomo as netcap
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium import open_lower_level
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
-from netcap_pyomo.equilibrium.evans.sensitivity import ClosedFormSensitivity
+from netcap_pyomo.equilibrium.separable.sensitivity import ClosedFormSensitivity
 from netcap_pyomo.runs.setup import Setup
 
 FAULTS = Path(__file__).parents[1] / "faults"

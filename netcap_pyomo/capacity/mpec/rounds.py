@@ -7,7 +7,7 @@ from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.mpec.paths import cheaper_paths, with_tied_paths
 from netcap_pyomo.capacity.mpec.single_level import RelaxedMpec
 from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.equilibrium.check import with_paths
+from netcap_pyomo.equilibrium.path_model import with_paths
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.nlp.backends import open_backend
 from netcap_pyomo.nlp.problem import Backend, Options, Solution, warm_start

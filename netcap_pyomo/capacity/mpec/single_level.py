@@ -11,7 +11,7 @@ from pyomo.common.gc_manager import PauseGC
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.equilibrium import Equilibrium
-from netcap_pyomo.equilibrium.check import model_at, with_paths
+from netcap_pyomo.equilibrium.path_model import model_at, with_paths
 from netcap_pyomo.formulation.costs import NO_LOAD
 from netcap_pyomo.formulation.facilities import FACILITIES
 from netcap_pyomo.formulation.lagrangian import Lagrangian

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.equilibrium.convex.kkt import Factorisations
+from netcap_pyomo.equilibrium.convex.condensed_kkt import Factorisations
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.nlp.box_qp import solve_box_qp
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrs
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.equilibrium.convex.kkt import Factorisations
+from netcap_pyomo.equilibrium.convex.condensed_kkt import Factorisations
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.detours import independent, used_detours
 from netcap_pyomo.equilibrium.state import Equilibrium

@@ -6,9 +6,9 @@ import numpy as np
 
 from netcap_pyomo.arrays import softmax
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium.convex import checks
+from netcap_pyomo.equilibrium.convex import diagnosis
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
-from netcap_pyomo.equilibrium.convex.kkt import Factorisations
+from netcap_pyomo.equilibrium.convex.condensed_kkt import Factorisations
 from netcap_pyomo.equilibrium.convex.newton import newton_step
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.convex.pricing import Priced
@@ -82,8 +82,8 @@ class PyomoSolver:
                 point = self._by_ipopt(point, warm=start is not None)
                 priced = self._refine(point, gap, _REFINING_STEPS)
             if priced is None or not priced.meets(gap):
-                raise checks.diagnosis(point, priced, gap)
-            checks.require_convex(priced.point)
+                raise diagnosis.why_unsolved(point, priced, gap)
+            diagnosis.require_convex(priced.point)
             return _equilibrium(priced, inputs, self._accepted(priced.point))
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity:
@@ -133,8 +133,8 @@ class PyomoSolver:
         if problem.duals is not None:
             control.counts["cold_retries"] += 1
             return self._solve_restricted(point, warm=False)
-        checks.require_finite(point)
-        checks.require_convex(point)
+        diagnosis.require_finite(point)
+        diagnosis.require_convex(point)
         raise SolverError(
             f"{self.name} did not solve the lower level: {solution.message}. Check [nlp.options] "
             "in the profile and any edits to the model; print_level = 5 shows the solver's log."

@@ -12,11 +12,12 @@ from netcap_pyomo.equilibrium import state
 from netcap_pyomo.equilibrium.evans.distribution import Distribution, routed
 from netcap_pyomo.equilibrium.evans.fits import LOAD, fitted, trusted_share
 from netcap_pyomo.equilibrium.evans.joint_shift import shift_jointly
-from netcap_pyomo.equilibrium.evans.loading import PathLoading, SortedChoices, as_rows
+from netcap_pyomo.equilibrium.evans.path_loading import PathLoading
 from netcap_pyomo.equilibrium.evans.pricing import load_paths, mean_costs, price_paths
 from netcap_pyomo.equilibrium.evans.projection import Rivals, find_rivals, project
-from netcap_pyomo.equilibrium.evans.sensitivity import ClosedFormSensitivity
 from netcap_pyomo.equilibrium.kernel import all_cores, in_threads
+from netcap_pyomo.equilibrium.separable.loading import SortedChoices, as_rows
+from netcap_pyomo.equilibrium.separable.sensitivity import ClosedFormSensitivity
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.costs import LoadCosts

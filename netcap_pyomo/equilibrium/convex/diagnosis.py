@@ -40,7 +40,7 @@ def require_convex(point: Point) -> None:
         raise UndefinedError.not_convex(system.responses.name_at(bent[0]))
 
 
-def diagnosis(point: Point, priced: Priced | None, gap: float) -> SolverError:
+def why_unsolved(point: Point, priced: Priced | None, gap: float) -> SolverError:
     """Say why IPOPT's answer `point` could not be refined to the gap."""
     require_finite(point)
     require_convex(replace(point, duals=0 * point.duals))

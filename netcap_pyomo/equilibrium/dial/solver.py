@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium import state
-from netcap_pyomo.equilibrium.evans.distribution import Distribution
-from netcap_pyomo.equilibrium.evans.sensitivity import ClosedFormSensitivity, Giving
+from netcap_pyomo.equilibrium.dial.bushes import Bushes, LogitLoading, Preconditioner, Splits
 from netcap_pyomo.equilibrium.kernel import all_cores
-from netcap_pyomo.equilibrium.logit.loading import Bushes, LogitLoading, Preconditioner, Splits
+from netcap_pyomo.equilibrium.separable.choice import ChoiceModel
+from netcap_pyomo.equilibrium.separable.sensitivity import ClosedFormSensitivity, Giving
 from netcap_pyomo.equilibrium.state import Equilibrium, UndefinedError
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.inputs import Inputs
@@ -39,8 +39,8 @@ class _Demand:
         self.supply = np.maximum(system.supply.given(inputs), 0)
         some = np.maximum(self.supply, LEAST_SUPPLY * system.flow_scale)[system.set_of]
         self.whole = self.supply[system.set_of] * system.size
-        self.choosing = Distribution(system, system.is_open & (self.whole > 0), self.own, some)
-        self.idle = Distribution(system, system.is_open & (self.whole == 0), self.own, some)
+        self.choosing = ChoiceModel(system, system.is_open & (self.whole > 0), self.own, some)
+        self.idle = ChoiceModel(system, system.is_open & (self.whole == 0), self.own, some)
         self.trips, self.load = system.demand.given(inputs), system.direct_load.given(inputs)
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.equilibrium.evans.pricing import Paths
 from netcap_pyomo.equilibrium.kernel import kernel
+from netcap_pyomo.equilibrium.separable.loading import Rows
 
-Rows = tuple[Ints, Ints, Floats]
-"""A sparse matrix with a row for each choice: where each starts, its columns, and its entries."""
 Trees = tuple[Ints, Ints, Ints, Rows]
 """Where each set's branches start; each branch's parent, and the row of the costs that it adds;
 and by choice, the branches at which its paths end, with the flow on each.

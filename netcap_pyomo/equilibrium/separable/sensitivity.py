@@ -25,8 +25,8 @@ from scipy.linalg import cho_solve
 
 from netcap_pyomo.arrays import Floats, Ints, totals
 from netcap_pyomo.equilibrium.detours import independent
-from netcap_pyomo.equilibrium.evans.loading import Loading, SortedChoices
 from netcap_pyomo.equilibrium.kernel import in_threads, kernel
+from netcap_pyomo.equilibrium.separable.loading import Loading, SortedChoices
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.costs import ChoiceCosts, Costs

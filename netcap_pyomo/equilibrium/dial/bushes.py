@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Floats, Ints, starts_of, totals
-from netcap_pyomo.equilibrium.evans.loading import SortedChoices, as_rows
+from netcap_pyomo.equilibrium.dial import passes
 from netcap_pyomo.equilibrium.kernel import in_threads
-from netcap_pyomo.equilibrium.logit import passes
+from netcap_pyomo.equilibrium.separable.loading import SortedChoices, as_rows
 from netcap_pyomo.formulation.route_set import RouteSet
 from netcap_pyomo.formulation.system import FlowSystem
 

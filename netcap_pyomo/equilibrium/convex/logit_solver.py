@@ -7,11 +7,11 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, softmax, totals
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
+from netcap_pyomo.equilibrium.convex.full_kkt import SparseKkt, SparseSensitivity, newton_move
 from netcap_pyomo.equilibrium.convex.newton import line_search
 from netcap_pyomo.equilibrium.convex.point import LEAST_SHARE, Point
 from netcap_pyomo.equilibrium.convex.pricing import Priced
 from netcap_pyomo.equilibrium.convex.solver import PyomoSolver
-from netcap_pyomo.equilibrium.logit.kkt import SparseKkt, SparseSensitivity, newton_move
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.costs import NO_LOAD

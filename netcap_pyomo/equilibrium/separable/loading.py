@@ -1,16 +1,15 @@
 """The map B from choices to loads over one equilibrium's routes, in the forms that slopes need."""
 
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Floats, Ints, starts_of
-from netcap_pyomo.equilibrium.detours import used_detours
-from netcap_pyomo.equilibrium.evans import covariance
-from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.formulation.system import FlowSystem
+
+Rows = tuple[Ints, Ints, Floats]
+"""A sparse matrix with a row for each choice: where each starts, its columns, and its entries."""
 
 
 class SortedChoices:
@@ -72,42 +71,5 @@ class Loading(Protocol):
         """Return M · cost, with choices in those sets. Arrays by choice are in their `order`."""
 
 
-class PathLoading:
-    """The loading over the paths of a user equilibrium, with their shares held."""
-
-    def __init__(self, choices: SortedChoices, equilibrium: Equilibrium) -> None:
-        self.choices, self._paths = choices, equilibrium.path_set
-        self.detours, self.switching = used_detours(equilibrium), 0 * equilibrium.load
-        self._trees = covariance.grow_trees(
-            self._paths.arrays, choices.set_start, choices.demands, choices.row_of
-        )
-
-    @cached_property
-    def _usage(self) -> sp.csc_array:
-        weights = self.choices.system.arc_load
-        return weights @ self._paths.usage(weights.shape[1])
-
-    def loads_of(self, demand: Any) -> Any:
-        return self._usage @ demand
-
-    def costs_of(self, cost: Floats) -> Floats:
-        return self._usage.T @ cost
-
-    def by_set(self, amount: Floats) -> sp.csc_array:
-        choices, (start, _, rows, _) = self.choices, self._trees
-        own, (first, loads, entries) = amount[choices.order], choices.direct
-        shape = sum(choices.further.shape), len(start) - 1
-        passing = covariance.branch_flows(self._trees, choices.set_start, own)
-        direct = entries * np.repeat(own, np.diff(first)), loads, first[choices.set_start]
-        return choices.to_loads(
-            sp.csc_array((passing, rows, start), shape) + sp.csc_array(direct, shape)
-        )
-
-    def feedback(self, sets: Ints, give: Floats, weight: Floats, cost: Floats) -> Floats:
-        choices = self.choices
-        parts = self._trees, choices.direct, choices.set_start, sets, give, weight
-        return choices.to_loads(covariance.feedback(*parts, choices.to_rows(cost)))
-
-
-def as_rows(matrix: sp.csr_array | sp.csc_array) -> covariance.Rows:
+def as_rows(matrix: sp.csr_array | sp.csc_array) -> Rows:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data

@@ -7,8 +7,8 @@ whole route, so nothing underflows, whatever the dispersion.
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.equilibrium.evans.covariance import Rows
 from netcap_pyomo.equilibrium.kernel import kernel
+from netcap_pyomo.equilibrium.separable.loading import Rows
 
 Steps = tuple[Ints, Ints, Ints, Ints]
 """Where each tree's points start, where the steps into each point start, and by step its tail and
