@@ -9,7 +9,7 @@ import pytest
 
 import netcap_pyomo as netcap
 
-RELEASES = ("0_1_0", "0_2_0")
+RELEASES = ("0_1_0", "0_2_0", "0_3_0")
 SAVED_RESULT = Path(__file__).with_name("result_0_2_0")
 SAVED_MODELS = Path(__file__).parents[1] / "results" / "format_1" / "inputs"
 CAPACITY = 206.5516
@@ -30,6 +30,12 @@ LATER_VARIANTS = {
     "trip_time_limit": ({"time_ratio": 1.2}, CAPACITY),
 }
 from_0_2_0 = pytest.mark.parametrize("folder", RELEASES[1:], indirect=True)
+from_0_3_0 = pytest.mark.parametrize("folder", RELEASES[2:], indirect=True)
+TRAVELLERS = Path(__file__).parents[1] / "cases" / "travellers"
+VARIANTS_OF_0_3_0 = {
+    "cruising": ({"model.parameters.cruising": 0.05}, 196.4332),
+    "path_size": ({"routes.dispersion": 2, "routes.set": "all"}, 204.4351),
+}
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -112,6 +118,52 @@ def test_a_saved_result_opens_reports_and_runs_again(tmp_path):
     assert 'id="starts"' in page and 'id="bounds"' in page
     profile = folder / "inputs" / "profile.toml"
     again = netcap.certify(folder, solver=profile, starts=2, workers=1)
+    assert again.capacity == pytest.approx(saved.capacity)
+    assert saved.summary.keys() <= again.summary.keys()
+    for name, table in saved.tables.items():
+        assert set(table) <= set(again.tables[name])
+
+
+@from_0_3_0
+@pytest.mark.parametrize("variant", VARIANTS_OF_0_3_0)
+def test_the_variants_of_0_3_0_solve(folder, variant):
+    overrides, capacity = VARIANTS_OF_0_3_0[variant]
+    assert solve(folder, "auto", variant, overrides).capacity == pytest.approx(capacity, abs=1e-3)
+
+
+@from_0_3_0
+def test_the_copy_of_park_and_ride_gives_what_the_bundled_one_does(folder, tmp_path):
+    rides = tmp_path / "rides.csv"
+    rides.write_text(
+        "zone,spaces,price,search_time,ride_from,ride_time\n3,100,4,2,4,3\n4,80,5,3,,\n"
+    )
+    overrides = {"parking.path": str(rides)}
+    bundled = netcap.solve(
+        netcap.load_case("six-node", overrides), model="park_and_ride", recheck=0
+    )
+    copied = solve(folder, "auto", "park_and_ride", overrides)
+    assert copied.capacity == pytest.approx(bundled.capacity, abs=1e-3)
+
+
+@from_0_3_0
+@pytest.mark.parametrize("profile", ["slsqp", "estimation-assignment", "mpec-smoothed"])
+def test_the_methods_of_0_3_0_solve(folder, profile):
+    assert solve(folder, profile).capacity == pytest.approx(CAPACITY, abs=1e-3)
+
+
+@from_0_3_0
+@pytest.mark.parametrize(("case", "capacity"), [("both", 205.8729), ("together", 224.4234)])
+def test_the_copies_take_classes_turns_and_logit_routes(folder, case, capacity):
+    files = [folder / "models" / name for name in ("ctdta.py", "capacity_lp.py")]
+    result = netcap.solve(TRAVELLERS / f"{case}.toml", model=files, recheck=0)
+    assert result.capacity == pytest.approx(capacity, abs=1e-3)
+
+
+def test_a_saved_result_with_classes_turns_and_a_method_file_runs_again(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("result_0_3_0"), tmp_path / "saved")
+    saved = netcap.load_result(folder, unchanged=True)
+    assert "115.42 more trips" in netcap.write_report(folder).read_text("utf-8")
+    again = netcap.solve(folder, solver=folder / "inputs" / "profile.toml")
     assert again.capacity == pytest.approx(saved.capacity)
     assert saved.summary.keys() <= again.summary.keys()
     for name, table in saved.tables.items():

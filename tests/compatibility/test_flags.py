@@ -27,6 +27,10 @@ COMMANDS = {
     # Release 0.2.0 added this one.
     "certify six-node": f"{RUN} --gap X --starts X --seed X --workers X",
 }
+# Release 0.3.0 added these.
+COMMANDS["optimize six-node"] += " --projects X --budget X"
+COMMANDS["compare six-node town"] += " --workers X --scheduler X"
+COMMANDS["export six-node"] += " --paths X"
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -5,11 +5,13 @@ What stands in a table from the start is from release 0.1.0.
 
 import inspect
 from operator import attrgetter
+from pathlib import Path
 
 import pytest
 
 import netcap_pyomo as netcap
 from netcap_pyomo.case.settings import Settings
+from netcap_pyomo.profiles import load_profile
 
 SIGNATURES = {
     "load_case": "source, overrides=None",
@@ -112,6 +114,52 @@ CASE_KEYS = {
     "files": "encoding decimal",
 }
 
+# Release 0.3.0 added these.
+SIGNATURES |= {
+    "add_beside": "balance, additions",
+    "bilevel": "case, solver=None, model=None",
+    "Problem.evaluate": "self, x",
+    "Case.parameter": "self, name, default=...",
+    "Case.turn_column": "self, name, default=...",
+}
+SIGNATURES["build_case"] += ", turns=None"
+SIGNATURES["optimize"] += ", projects=None, budget=None"
+SIGNATURES["compare"] += ", out=None, workers=None, scheduler=None"
+SIGNATURES["pyomo_model"] += ", paths=None"
+SIGNATURES["export"] += ", paths=None"
+REGION += " data rounding"
+PROBLEM = "decisions limits bounds start scale"
+POINT = "objective gradient excess jacobian feasible capacity held_gradient held_jacobian"
+CASE_FIELDS["network"] += " turns open_turns conical"
+CASE_FIELDS["routes"] = "dispersion set is_logit"
+CASE_FIELDS["travellers"] = "ids shares fixed_trips"
+CASE_ATTRIBUTES = "classes origins pairs parking_zones usual_dispersion"
+RESULTS["assign"] += " peak_load_over_size"
+RESULTS["solve"] += " edited_objective"
+WITH_PROJECTS = (
+    "projects cost budget base_capacity base_objective prices spaces project_worth design_search "
+    "designs project_list"
+)
+CASE_KEYS["network"] += " turns unlisted_turns turn_penalty period_hours"
+CASE_KEYS["files"] += " ignore"
+CASE_KEYS["routes"] = "dispersion set"
+CLASS_KEYS = (
+    "path sheet column matrix mapping share pce use parks grows toll_weight distance_weight "
+    "value_of_time dispersion"
+)
+PROFILE_KEYS = {
+    "lower": "solver gap newton_first small_pairs small_links max_pairs threads",
+    "nlp": "backend solver executable options",
+    "lp": "solver options",
+    "sab": "step max_step escapes max_iterations max_designs patience min_gain tolerance",
+    "mpec": "form first_relaxation last_relaxation max_rounds scip_options",
+}
+PROFILES = (
+    "auto sab-ipopt sab-evans sab-fixed-step sab-ipopt-only sab-ipopt-exe sab-cyipopt sab-pounce "
+    "mpec-ipopt mpec-penalty mpec-smoothed mpec-scip slsqp differential-evolution "
+    "estimation-assignment"
+)
+
 
 def broken_calls(frozen, function):
     """The parameters that make some call of the frozen signature fail or change its meaning.
@@ -156,8 +204,8 @@ def test_only_optional_parameters_may_be_added(function, broken):
 
 
 def test_every_name_is_still_public():
-    names = {"Label", "Region", *ERRORS, *(name.partition(".")[0] for name in SIGNATURES)}
-    assert len(names) == 34
+    names = {"Label", "Region", "Point", *ERRORS, *(name.partition(".")[0] for name in SIGNATURES)}
+    assert len(names) == 38
     assert names <= set(netcap.__all__)
     assert isinstance(1, netcap.Label) and isinstance("a", netcap.Label)
     assert isinstance(netcap.__version__, str)
@@ -182,7 +230,9 @@ def test_a_case_keeps_its_fields_and_methods():
     assert (case.name, dict(case.parameters), case.notices) == ("old", {"phi": 0.5}, ())
     for part, names in CASE_FIELDS.items():
         assert [name for name in names.split() if not hasattr(getattr(case, part), name)] == []
+    assert [name for name in CASE_ATTRIBUTES.split() if not hasattr(case, name)] == []
     assert case.link_column("capacity")[5] == 50
+    assert case.parameter("phi", 0, least=0, above=-1, most=1) == 0.5
     assert case.zone_column("absent", default=7) == {1: 7, 2: 7, 3: 7, 4: 7}
     dearer = case.with_overrides({"parking.zones.3.price": 8})
     assert (case.zone_column("price")[3], dearer.zone_column("price")[3]) == (4, 8)
@@ -208,3 +258,31 @@ def test_a_region_keeps_what_a_relaxation_reads():
 @pytest.mark.parametrize("section", CASE_KEYS)
 def test_a_case_file_keeps_its_keys(section):
     assert set(CASE_KEYS[section].split()) <= Settings().model_dump()[section].keys()
+
+
+def test_a_class_keeps_its_keys():
+    classes = Settings.model_validate({"classes": {"car": {}}}).model_dump()["classes"]
+    assert set(CLASS_KEYS.split()) <= classes["car"].keys()
+
+
+@pytest.mark.parametrize("name", PROFILES.split())
+def test_a_profile_keeps_its_name_and_its_keys(name):
+    profile = load_profile(name).model_dump()
+    assert {"format", "name", "description", "method", "options"} <= profile.keys()
+    for section, keys in PROFILE_KEYS.items():
+        assert set(keys.split()) <= profile[section].keys()
+
+
+def test_a_problem_and_its_points_keep_what_a_method_reads():
+    problem = netcap.bilevel("six-node")
+    point = problem.evaluate([50, 30])
+    assert isinstance(problem, netcap.Problem) and isinstance(point, netcap.Point)
+    assert [name for name in PROBLEM.split() if not hasattr(problem, name)] == []
+    assert [name for name in POINT.split() if not hasattr(point, name)] == []
+
+
+def test_a_result_keeps_the_keys_of_projects():
+    projects = Path(__file__).with_name("init_0_3_0") / "projects.csv"
+    result = netcap.optimize("six-node", projects=projects, budget=2, workers=1)
+    assert [name for name in WITH_PROJECTS.split() if not hasattr(result, name)] == []
+    assert {"tried", "complete", "runners_up"} <= result.design_search.keys()

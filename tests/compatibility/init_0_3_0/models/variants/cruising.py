@@ -1,0 +1,23 @@
+"""Drivers who look for a space pass some links again: v_a = Σ_{r ∋ a} f_r + share_a · D_j.
+
+The share is a column `cruising` of the link table, or `model.parameters.cruising` on every link
+into a zone. The zone j is a column `cruising_zone`, or else the one that the link leads to.
+"""
+
+from typing import Any
+
+from netcap_pyomo import Case, InputError, add_beside
+
+
+def amend_lower(m: Any, case: Case) -> None:
+    zone_at = dict(zip(case.zones.node, case.zones.ids, strict=True))
+    usual, named = case.parameter("cruising", 0, least=0), case.link_column("cruising_zone", None)
+    shares = case.link_column("cruising", None, least=0)
+    if not usual and not any(shares.values()):
+        raise InputError("cruising needs model.parameters.cruising, or a column of that name")
+    for (a, share), head in zip(shares.items(), case.network.head, strict=True):
+        j = zone_at.get(head) if named[a] is None else named[a]
+        if j in m.zones and (share := usual if share is None else share):
+            add_beside(m.link_balance[a], [(m.flow[a], -share * m.arrivals[j])])
+        elif j not in m.zones and (share or j is not None):
+            raise InputError(f"link {a} needs the id of a zone as its cruising_zone, and has {j}")
