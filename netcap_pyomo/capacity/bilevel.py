@@ -100,21 +100,21 @@ class Bilevel:
         self,
         decision: Floats,
         near: "Trial | None" = None,
-        coarseness: float = 0.0,
+        inexactness: float = 0.0,
         slope_error: float = 0.0,
     ) -> "Trial":
         """Solve the lower level at a decision within its bounds: warm from `near`, else cold.
 
-        With a `coarseness`, flows and slopes may be off by about that share, which is quicker.
+        With a `inexactness`, flows and slopes may be off by about that share, which is quicker.
         A `slope_error` allows that of the slopes alone.
         """
         upper, finest = self.upper, self.profile.lower.gap
         assert np.array_equal(decision, upper.clipped(decision)), "a decision is out of its bounds"
-        gap = max(finest, _GAP_AT_COARSENESS_1 * coarseness**2)
+        gap = max(finest, _GAP_AT_COARSENESS_1 * inexactness**2)
         equilibrium = self.lower.solve(
             upper.inputs(decision), near.equilibrium if near else None, gap
         )
-        return Trial(self, decision, equilibrium, coarseness * (gap > finest), slope_error)
+        return Trial(self, decision, equilibrium, inexactness * (gap > finest), slope_error)
 
     def fixed_only(self, multiplier: float = 1.0, near: "Trial | None" = None) -> "Trial":
         """Return the equilibrium of μ times the fixed trips and no others, whatever the bounds."""
@@ -135,31 +135,31 @@ class Trial:
         problem: Bilevel,
         decision: Floats,
         equilibrium: Equilibrium,
-        coarseness: float = 0.0,
+        inexactness: float = 0.0,
         slope_error: float = 0.0,
     ) -> None:
         self.problem, self.decision, self.equilibrium = problem, decision, equilibrium
-        self.coarseness, self._slope_error = coarseness, max(coarseness, slope_error)
+        self.inexactness, self._slope_error = inexactness, max(inexactness, slope_error)
         upper = problem.upper
         self.point = upper.point(decision, equilibrium)
         self.objective = upper.objective(self.point)
         self.excess = np.nan_to_num(
             upper.excess(self.point), nan=np.inf, posinf=np.inf, neginf=-np.inf
         )
-        self.worst = float(self.excess.max(initial=-np.inf))
+        self.max_excess = float(self.excess.max(initial=-np.inf))
         self._slopes: dict[int, Floats] = {}
         self._all_slopes: Floats | None = None
 
     @property
     def is_defined(self) -> bool:
         """Whether the objective and every limit have a value and a slope here."""
-        has_values = np.isfinite(self.objective) and self.worst < np.inf
+        has_values = np.isfinite(self.objective) and self.max_excess < np.inf
         by_decisions, _, by_response = self._partials
         return bool(has_values and np.isfinite(by_decisions.data.sum() + by_response.data.sum()))
 
     @property
     def is_feasible(self) -> bool:
-        return self.worst <= FEASIBLE
+        return self.max_excess <= FEASIBLE
 
     @property
     def broken(self) -> Ints:
@@ -168,8 +168,8 @@ class Trial:
         return broken[np.argsort(-self.excess[broken], kind="stable")]
 
     @cached_property
-    def worth(self) -> float:
-        return self.problem.upper.worth(self.point)
+    def objective_scale(self) -> float:
+        return self.problem.upper.objective_scale(self.point)
 
     @property
     def scale(self) -> Floats:
@@ -177,7 +177,7 @@ class Trial:
         upper = self.problem.upper
         return np.maximum(upper.scale, upper.is_production * self.decision)
 
-    def room(self, reach: Floats) -> tuple[Floats, Floats]:
+    def step_bounds(self, reach: Floats) -> tuple[Floats, Floats]:
         """Return how far down and up each decision can go, within its bounds and that reach."""
         upper = self.problem.upper
         return tuple(np.clip(np.array([upper.low, upper.high]) - self.decision, -reach, reach))
@@ -249,7 +249,7 @@ class Trial:
             + (by_decisions @ step + self._through(by_response, change)[:, 0])[:OBJECTIVE]
         )
 
-    def held_slopes(self) -> Floats:
+    def fixed_share_slopes(self) -> Floats:
         """Return every limit's slopes, and last the objective's, if nobody's choices changed."""
         by_decisions, _, by_response = self._partials
         slopes, changes = by_decisions.toarray(), self.problem.upper.decision_inputs
@@ -265,7 +265,7 @@ class Trial:
         set_values(list(built.model.component_data_objects(Var)), self.point)
         return built
 
-    def release(self) -> None:
+    def release_slopes(self) -> None:
         """Free the memory of the derivatives; they are worked out again if they are needed."""
         vars(self).pop("sensitivity", None)
         self._slopes, self._all_slopes = {}, None

@@ -212,7 +212,7 @@ class UpperLevel:
         score = self.score(objective, trips)
         return f"an objective of {score:,.7g}" if self.edited_objective else f"{score:,.2f} trips"
 
-    def worth(self, z: Floats) -> float:
+    def objective_scale(self, z: Floats) -> float:
         """The size against which a gain in the objective counts as small. No constant is in it."""
         slopes, free = np.abs(self.program.gradient(z)), ~self.program.fixed
         sizes = (

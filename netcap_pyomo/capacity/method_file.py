@@ -9,7 +9,7 @@ from copy import deepcopy
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.checks.optimality import way_up
+from netcap_pyomo.capacity.checks.optimality import find_ascent
 from netcap_pyomo.capacity.public import Problem
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import NetcapError, SolverError
@@ -36,10 +36,10 @@ def run_method_file(search: Search, start: Trial) -> Search:
     if best is None:
         raise _nothing_feasible(name, search.closest)
     probes = Search(search.problem)
-    if way_up(probes, best):
+    if find_ascent(probes, best):
         search.is_exact = False
         return search.end("stalled")
-    search.is_exact = way_up(probes, best, _EXACT) is None
+    search.is_exact = find_ascent(probes, best, _EXACT) is None
     return search.end("converged")
 
 
@@ -83,5 +83,6 @@ def _nothing_feasible(name: str, closest: Trial | None) -> SolverError:
     limit = closest.problem.upper.describe(int(np.argmax(closest.excess)))
     return SolverError(
         f"{name} evaluated no feasible point; the nearest breaks {limit} by "
-        f"{100 * closest.worst:.3g}%. Tighten its tolerance, or aim a little inside the limits."
+        f"{100 * closest.max_excess:.3g}%. Tighten its tolerance, or aim a little inside the "
+        "limits."
     )

@@ -1,7 +1,7 @@
 """One local search by the profile's method."""
 
 from netcap_pyomo.capacity.bilevel import HUGE, Trial
-from netcap_pyomo.capacity.checks.optimality import way_up
+from netcap_pyomo.capacity.checks.optimality import find_ascent
 from netcap_pyomo.capacity.checks.slope_check import slopes_doubt
 from netcap_pyomo.capacity.method_file import run_method_file
 from netcap_pyomo.capacity.sab.edges import try_edges
@@ -99,7 +99,7 @@ def polish(
         best = Sab(search, start, radius, lands=False).run(fine).best
         if not (best and search.is_exact) or search.problem.is_smooth:
             break
-        gained = (best.objective - start.objective) / best.worth
+        gained = (best.objective - start.objective) / best.objective_scale
         if start.is_feasible and gained < max(tolerance, 1e-7):
             break
         start, radius = best, NARROW_RADIUS
@@ -111,7 +111,7 @@ def _confirm(search: Search) -> None:
     for retries in range(_RETRIES, -1, -1):
         if search.status != "converged":
             return
-        if (best := search.best) is None or (found := way_up(search, best)) is None:
+        if (best := search.best) is None or (found := find_ascent(search, best)) is None:
             search.end("converged" if best else "stalled")
             return
         if retries:

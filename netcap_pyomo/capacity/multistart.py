@@ -94,7 +94,7 @@ def multistart(
 def _better(best: Search, answers: list[_Answer]) -> Search:
     problem = best.problem
     for answer in sorted(answers, key=lambda answer: -answer.objective):
-        if best.best and answer.objective <= best.best.objective + 1e-7 * best.best.worth:
+        if best.best and answer.objective <= best.best.objective + 1e-7 * best.best.objective_scale:
             break
         search = Search(problem, history=answer.history, bound=best.bound)
         search.end(answer.status, answer.reason)

@@ -80,11 +80,11 @@ class Problem:
             trial = near.problem.evaluate(np.array(decision), near)
         if not np.isfinite(trial.objective):
             raise UndefinedError("The objective is undefined at these decisions.")
-        if trial.worst == np.inf:
+        if trial.max_excess == np.inf:
             name = upper.describe(int(np.argmax(trial.excess)))
             raise UndefinedError(f"The limit {name} is undefined at these decisions.")
         self._last = trial
-        near.release()
+        near.release_slopes()
         if self._on_trial:
             self._on_trial(trial, near)
         return Point(self, trial)
@@ -156,7 +156,7 @@ class Point:
 
     @cached_property
     def _held(self) -> Floats:
-        return self._slopes(self._trial.held_slopes)
+        return self._slopes(self._trial.fixed_share_slopes)
 
     def _slopes(self, work: Callable[[], Floats]) -> Floats:
         with self._problem._working(), np.errstate(all="ignore"):

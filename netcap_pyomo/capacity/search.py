@@ -55,25 +55,25 @@ class Search:
     def offer(self, trial: Trial) -> Trial:
         better = self.best is None or trial.objective > self.best.objective
         if trial.is_feasible and better and trial.is_defined:
-            if trial.coarseness:
+            if trial.inexactness:
                 return self.offer(self.evaluate(trial.decision, trial))
             self.best = trial
-        if self.closest is None or trial.worst < self.closest.worst:
+        if self.closest is None or trial.max_excess < self.closest.max_excess:
             self.closest = trial
         return trial
 
-    def evaluate(self, decision: Floats, near: Trial | None, coarseness: float = 0.0) -> Trial:
+    def evaluate(self, decision: Floats, near: Trial | None, inexactness: float = 0.0) -> Trial:
         """Evaluate a decision, with slopes as close as a search needs them."""
         is_city = self.problem.is_smooth and self.problem.size > CITY
-        return self.problem.evaluate(decision, near, coarseness, _CITY_SLOPE_ERROR * is_city)
+        return self.problem.evaluate(decision, near, inexactness, _CITY_SLOPE_ERROR * is_city)
 
     def attempt(
-        self, decision: Floats, near: Trial | None, coarseness: float = 0.0
+        self, decision: Floats, near: Trial | None, inexactness: float = 0.0
     ) -> Trial | None:
         """Evaluate the nearest decision within the bounds; None if a level is undefined there."""
         try:
             decision = self.problem.upper.clipped(decision)
-            trial = self.offer(self.evaluate(decision, near, coarseness))
+            trial = self.offer(self.evaluate(decision, near, inexactness))
         except SolverSetupError:
             raise
         except SolverError as error:

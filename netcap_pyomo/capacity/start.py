@@ -83,7 +83,7 @@ def _has_slopes(at: Trial) -> bool:
 def _undefined(at: Trial) -> InputError:
     upper = at.problem.upper
     name = upper.program.objective_component.name
-    if at.worst == np.inf:
+    if at.max_excess == np.inf:
         name = upper.describe(int(np.argmax(at.excess)))
     return ModelError(
         f"{name} has no value or no slope at the start, nor with a few trips from every origin. "

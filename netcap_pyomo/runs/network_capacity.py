@@ -146,7 +146,7 @@ def require_feasible(search: Search) -> None:
     more = ", or search from more points with `netcap solve --starts N`" * (not is_reserve)
     raise OverloadedError(
         f"No productions were found that meet every limit; the nearest point breaks {worst} by "
-        f"{search.closest.worst:.2%}. Relax the added rules{more}."
+        f"{search.closest.max_excess:.2%}. Relax the added rules{more}."
     )
 
 
@@ -218,7 +218,7 @@ def _bound_facts(search: Search, best: Trial) -> dict[str, Any]:
     if search.bound is None:
         return {}
     upper, room = best.problem.upper, search.bound - best.objective
-    if room < -_BOUND_TOLERANCE * best.worth:
+    if room < -_BOUND_TOLERANCE * best.objective_scale:
         best.problem.control.notice("SCIP's bound is withheld, since this verified point beats it.")
         search.end("stalled")
     elif room < np.inf:
@@ -226,7 +226,8 @@ def _bound_facts(search: Search, best: Trial) -> dict[str, Any]:
         return {
             "objective_bound": upper.stated(best.objective + room),
             "upper_bound": None if upper.edited_objective else trips + room,
-            "optimality_gap": room / (best.worth if upper.edited_objective else trips or 1.0),
+            "optimality_gap": room
+            / (best.objective_scale if upper.edited_objective else trips or 1.0),
         }
     return dict.fromkeys(("objective_bound", "upper_bound", "optimality_gap"))
 
@@ -248,7 +249,7 @@ def _spread(starts: list[Start], best: Trial) -> dict[str, Any]:
     found = np.array([start.upper_objective if sense else start.capacity for start in starts])
     found = found[np.isfinite(found)]
     top = found.min() if sense == "minimised" else found.max()
-    near = max(_AT_BEST * abs(top), _ROUNDING * best.worth)
+    near = max(_AT_BEST * abs(top), _ROUNDING * best.objective_scale)
     return {
         "count": len(starts),
         "feasible": len(found),

@@ -53,7 +53,7 @@ def propose_room(setup: Setup, control: Control) -> tuple[dict[str, Assumption],
     problem = open_problem(setup, control, integers=True)
     today = problem.fixed_only()
     peak = f"{today.peak_utilization:.0%}"
-    if today.worst < -1e-3:
+    if today.max_excess < -1e-3:
         reason = f"the trips fit as they are, at a peak utilization of {peak}"
         return {"demand.scale": (1.0, reason)}, ""
     largest = ReserveSearch(today).run().equilibrium.inputs.multiplier

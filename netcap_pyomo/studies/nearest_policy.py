@@ -29,7 +29,7 @@ def nearest_today(search: Search, start: Trial) -> Trial:
     assert best is not None
     upper = problem.upper
     reached = best.objective
-    floor = reached - EQUAL * best.worth
+    floor = reached - EQUAL * best.objective_scale
     if start.problem is problem and start.is_feasible and start.objective >= floor:
         return start
     is_policy = upper.is_input("price") | upper.is_input("spaces")

@@ -118,7 +118,10 @@ def run_optimize(
         raise (error if base.best or choice else shortfall(problem, policy, error)) from None
     assert search.best is not None
 
-    is_worse = base.best and search.best.objective < base.best.objective - EQUAL * base.best.worth
+    is_worse = (
+        base.best
+        and search.best.objective < base.best.objective - EQUAL * base.best.objective_scale
+    )
     if base.best and is_worse and _is_allowed(today, policy, base.best):
         control.notice(
             "Today's prices lie outside the range, and the best policy found inside it is worse, "

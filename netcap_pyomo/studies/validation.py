@@ -235,7 +235,7 @@ def _judge(
             return "inconclusive", f"The search by {_NAMES[name]} was stopped early."
     values = {name: side.best.objective for name, side in sides.items()}
     gap = _difference(sides["sab"].best, sides["mpec"].best)
-    upper, worth = sides["sab"].best.problem.upper, sides["sab"].best.worth
+    upper, worth = sides["sab"].best.problem.upper, sides["sab"].best.objective_scale
     same = "value of the edited objective" if upper.edited_objective else "capacity"
     if gap <= AGREEMENT:
         return "agree", f"SAB and the MPEC reach the same {same}, to {gap:.1e}."
@@ -289,7 +289,7 @@ def _confine(names: list[str], low: list[float], high: list[float], upper: Upper
 def _difference(first: Trial, second: Trial) -> float:
     """As a share of the capacity, or of an edited objective's size without its constant."""
     trips = max(first.equilibrium.total_trips, second.equilibrium.total_trips)
-    size = first.worth if first.problem.upper.edited_objective else trips
+    size = first.objective_scale if first.problem.upper.edited_objective else trips
     return abs(first.objective - second.objective) / (size or 1.0)
 
 

@@ -16,7 +16,7 @@ RADII = 1e-2 * 0.4 ** np.arange(12)
 _NEAR = 0.05
 
 
-def way_up(search: Search, at: Trial, share: float = 0.0) -> tuple[Trial, float] | None:
+def find_ascent(search: Search, at: Trial, share: float = 0.0) -> tuple[Trial, float] | None:
     """A point close by that gains more than `sab.min_gain` of the objective, and its distance.
 
     What it breaks of a limit is charged at twice that limit's price. Raises SolverError if the
@@ -24,7 +24,7 @@ def way_up(search: Search, at: Trial, share: float = 0.0) -> tuple[Trial, float]
     takes the place of `sab.min_gain`.
     """
     control = at.problem.control
-    wanted = (share or at.problem.profile.sab.min_gain) * at.worth
+    wanted = (share or at.problem.profile.sab.min_gain) * at.objective_scale
     limits = np.flatnonzero(at.excess > -_NEAR)
     slopes, room = at.slopes(limits), np.maximum(-at.excess[limits], 0)
     blocked: SolverError | None = None
@@ -32,7 +32,7 @@ def way_up(search: Search, at: Trial, share: float = 0.0) -> tuple[Trial, float]
         control.check()
         control.report("checking for a way up")
         reach = radius * at.scale
-        down, up = at.room(reach)
+        down, up = at.step_bounds(reach)
         with control.phase("lp"):
             step, duals = _best_step(at.gradient, down, up, slopes, room, reach)
         if at.gradient @ step <= wanted:
@@ -42,7 +42,7 @@ def way_up(search: Search, at: Trial, share: float = 0.0) -> tuple[Trial, float]
             continue
         prices = np.bincount(limits, duals, len(at.excess))
         broken = np.maximum(probe.excess - np.maximum(at.excess, 0), 0)
-        usual = np.mean(prices[prices > 0]) if prices.any() else at.worth
+        usual = np.mean(prices[prices > 0]) if prices.any() else at.objective_scale
         charge = 2 * np.maximum(prices, usual) @ broken
         if probe.objective - at.objective - charge > wanted:
             return probe, radius

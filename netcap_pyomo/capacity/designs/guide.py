@@ -34,10 +34,12 @@ class Forecast:
         self._by_design = np.c_[slopes[:, upper.is_integer], by_projects]
         # The last variable is the excess that cannot be avoided.
         self._slopes = np.c_[slopes * at.scale, -np.ones(len(limits))]
-        self._slopes[OBJECTIVE] = np.r_[self._slopes[OBJECTIVE, :-1] / at.worth, -_PENALTY]
-        down, up = at.room(at.scale) / at.scale
+        self._slopes[OBJECTIVE] = np.r_[
+            self._slopes[OBJECTIVE, :-1] / at.objective_scale, -_PENALTY
+        ]
+        down, up = at.step_bounds(at.scale) / at.scale
         self._bounds = np.r_[down, 0], np.r_[up, np.inf]
-        self._design, self._worth, self._room = design, at.worth, -at.excess[limits[:-1]]
+        self._design, self._worth, self._room = design, at.objective_scale, -at.excess[limits[:-1]]
 
     def __call__(self, designs: Floats) -> Floats:
         """Return each design's gain. It is exact for the best few, and too high for the others.

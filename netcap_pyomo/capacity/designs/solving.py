@@ -41,7 +41,10 @@ class Outcome(NamedTuple):
         found: Any = at.equilibrium
         paths = found.paths if isinstance(found.paths, PathSet) else None
         warm = replace(found, system=None, paths=paths) if at.problem.lower is today.lower else None
-        excess, named = 0.0 if search.best else abs(at.worst), at.problem.upper.named(at.decision)
+        excess, named = (
+            0.0 if search.best else abs(at.max_excess),
+            at.problem.upper.named(at.decision),
+        )
         ending = search.status, search.reason, search.is_exact
         return cls(at.objective, found.total_trips, excess, named, warm, ending, search.history)
 

@@ -30,8 +30,8 @@ class LocalModel:
         at, rows = self._at, self.tangents
         # What is on its limit to within the search's tolerance counts as exactly on it.
         excess = np.where(rows.excess > -10 * FEASIBLE, 0.0, rows.excess) + shift
-        down, up = at.room(self._reach)
-        penalty = 1e4 * at.worth
+        down, up = at.step_bounds(self._reach)
+        penalty = 1e4 * at.objective_scale
         with at.problem.control.phase("lp"):
             return self._lp.maximise(at.gradient, down, up, replace(rows, excess=excess), penalty)
 
@@ -70,7 +70,7 @@ class LocalModel:
     @property
     def has_unique_prices(self) -> bool:
         """Not if more limits bind than there are independent ways to move."""
-        (down, up), upper = self._at.room(self._reach), self._at.problem.upper
+        (down, up), upper = self._at.step_bounds(self._reach), self._at.problem.upper
         inside = np.minimum(-down, up) >= self._reach
         slopes = (self.tangents.slopes * upper.scale)[: len(self._limits), inside]
         return bool(slopes.size and np.linalg.matrix_rank(slopes, rtol=1e-8) == len(self._limits))

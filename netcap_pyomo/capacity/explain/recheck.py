@@ -40,12 +40,12 @@ def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> lis
     for found in sorted(physical, key=lambda found: -found.gain)[: max(count, 0)]:
         problem.control.report(f"solving again with a larger {upper.describe(found.limit)}")
         added = ENLARGEMENT * float(inputs.vector[upper.size_of[found.limit]])
-        if added * max(found.shadow_price, 1) < _RESOLUTION * best.worth:
+        if added * max(found.shadow_price, 1) < _RESOLUTION * best.objective_scale:
             continue
         try:
             search, start = _enlarged(best, [found.limit], ENLARGEMENT)
             radius = WIDE_RADIUS if problem.is_smooth else 10 * ENLARGEMENT
-            polish(search, start, radius, _CLOSE * added * abs(found.gain) / best.worth)
+            polish(search, start, radius, _CLOSE * added * abs(found.gain) / best.objective_scale)
         except (SolverError, StoppedError):
             break
         if search.best and search.is_exact:
@@ -77,7 +77,10 @@ def project_gains(
         if is_capped and steps < _FEWEST_STEPS:
             break
         control.report(f"solving again with a 10% larger {problem.upper.describe(group[0])}")
-        capped = {"max_iterations": steps, "tolerance": _PRECISION * promises[group] / best.worth}
+        capped = {
+            "max_iterations": steps,
+            "tolerance": _PRECISION * promises[group] / best.objective_scale,
+        }
         try:
             search, start = _enlarged(best, group, PROJECT)
             if is_capped:

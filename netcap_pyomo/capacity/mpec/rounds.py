@@ -44,7 +44,7 @@ def run_mpec(search: Search, at: Trial, local: bool = False) -> Search:
     failures, at_restart, to_beat = 0, -np.inf, None
 
     def exceeds(value: float, other: float) -> bool:
-        return value - other > _CLOSE * at.worth
+        return value - other > _CLOSE * at.objective_scale
 
     for _ in range(settings.max_rounds):
         with control.phase("build"):
@@ -162,7 +162,7 @@ def _tuning(relaxation: float, mpec: RelaxedMpec, is_warm: bool) -> Options:
 def _back_off(search: Search, at: Trial) -> None:
     """What is left of the relaxation can break a limit slightly; try slightly fewer trips."""
     productions = search.problem.upper.is_production
-    for cut in (1.5, 5, 20) if not at.is_feasible and at.worst < 2e-3 else ():
-        trial = search.attempt(at.decision * (1 - cut * at.worst * productions), at)
+    for cut in (1.5, 5, 20) if not at.is_feasible and at.max_excess < 2e-3 else ():
+        trial = search.attempt(at.decision * (1 - cut * at.max_excess * productions), at)
         if trial and trial.is_feasible:
             return

@@ -58,7 +58,7 @@ def run_scip(search: Search, start: Trial) -> Search:
         scip.setParam("limits/dual", 1 + scip.getParam("limits/gap"))
     with control.phase("mpec"):
         _optimize(scip, control)
-    search.bound = at.objective + at.worth * (_dual_bound(scip) - 1)
+    search.bound = at.objective + at.objective_scale * (_dual_bound(scip) - 1)
     if scip.getNSols():
         point = scip.getBestSol()
         decision = at.decision.copy()
@@ -77,7 +77,9 @@ def run_scip(search: Search, start: Trial) -> Search:
 
 def _is_closed(search: Search) -> bool:
     best, bound = search.best, search.bound
-    return bool(best and bound is not None and bound - best.objective <= _CLOSED * best.worth)
+    return bool(
+        best and bound is not None and bound - best.objective <= _CLOSED * best.objective_scale
+    )
 
 
 def _dual_bound(scip: Any) -> float:
@@ -107,7 +109,7 @@ def _hand_over(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, flo
     m, decisions = build_mpec(at, paths)
     (objective,) = m.component_data_objects(pyo.Objective, active=True)
     gain = -objective.expr if objective.is_minimizing() else objective.expr
-    objective.expr, objective.sense = 1 + (gain - at.objective) / at.worth, pyo.maximize
+    objective.expr, objective.sense = 1 + (gain - at.objective) / at.objective_scale, pyo.maximize
     for product in relax(m):
         condition = product.parent_block()
         condition.w = pyo.Var(within=pyo.NonNegativeReals)

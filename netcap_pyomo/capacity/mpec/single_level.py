@@ -140,7 +140,9 @@ class RelaxedMpec:
         with PauseGC():
             products = smooth(m) if form == "smoothed" else relax(m)
             (objective,) = m.component_data_objects(pyo.Objective, active=True)
-            worth = min(float(np.abs(at.gradient * upper.scale).max()), 1e3 * at.worth) or 1.0
+            worth = (
+                min(float(np.abs(at.gradient * upper.scale).max()), 1e3 * at.objective_scale) or 1.0
+            )
             unit = worth * pyo.value(m.flow_unit) / upper.flow_scale
             m.complementarity_cost = pyo.Var(initialize=0.0)
             m.complementarity_cost.fix()

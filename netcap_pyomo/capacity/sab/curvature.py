@@ -35,7 +35,7 @@ class Curvature:
         return (at.gradient - step.prices[priced] @ at.slopes(priced)) * self._scale
 
     def learn(self, before: Trial, after: Trial, step: Step) -> None:
-        if abs(after.objective - before.objective) > _NEARLY_THERE * after.worth:
+        if abs(after.objective - before.objective) > _NEARLY_THERE * after.objective_scale:
             return
         moved = (after.decision - before.decision) / self._scale
         missed = self.slope(before, step) - self.slope(after, step) - self._matrix @ moved
@@ -56,7 +56,7 @@ class Curvature:
             step = stepper.ascend(at, reach, gain=slope / self._scale)
             corner, found = step.change / self._scale, _value(gain, bend, best)
             gained = found - _value(gain, bend, corners[0])
-            if slope @ (corner - best) <= _ENOUGH * gained + 1e-12 * at.worth:
+            if slope @ (corner - best) <= _ENOUGH * gained + 1e-12 * at.objective_scale:
                 break
             corners.append(corner)
             best = _best_mixture(slope, bend, np.array(corners), best)

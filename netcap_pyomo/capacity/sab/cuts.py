@@ -24,10 +24,10 @@ class Cuts:
 
         There a limit rose on the way, but is flat again, so that its tangent says little.
         """
-        if trial.worst > _TOO_FAR or trial.problem.is_smooth:
+        if trial.max_excess > _TOO_FAR or trial.problem.is_smooth:
             return False
         worst = np.argsort(-trial.excess)[:_PER_TRIAL]
-        limits = worst[trial.excess[worst] > max(FEASIBLE / 10, 0.02 * trial.worst)]
+        limits = worst[trial.excess[worst] > max(FEASIBLE / 10, 0.02 * trial.max_excess)]
         slopes = trial.slopes(limits)
         self._tangents += Tangents(limits, trial.excess[limits], slopes)
         self._points = np.vstack([self._points, np.tile(trial.decision, (len(limits), 1))])

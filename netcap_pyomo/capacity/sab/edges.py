@@ -39,13 +39,13 @@ def try_edges(search: Search) -> Search:
                 continue
             # What curvature has done to the limits that bind there is charged at their prices.
             gained = end.objective - best.objective - step.prices @ np.nan_to_num(end.excess)
-            if gained > corner.gain + _WORTHWHILE * best.worth:
+            if gained > corner.gain + _WORTHWHILE * best.objective_scale:
                 search.record(end, best, accepted=True)
                 Sab(search, end, WIDE_RADIUS, rival=best).run()
             if search.best is not best:
                 break
         else:
-            if corner.gain > _WORTHWHILE * best.worth:
+            if corner.gain > _WORTHWHILE * best.objective_scale:
                 return Sab(search, best, NARROW_RADIUS, rival=best).run()
     return search
 
@@ -57,7 +57,7 @@ def _pushed_gains(at: Trial, corner: Step) -> Iterator[tuple[int, Floats]]:
     ends a little inside its corner, so the LP's short step to that `corner` shows what binds.
     """
     binding = np.flatnonzero((corner.prices > 0) | (at.excess > -VERIFIED))
-    room, each = np.array(at.room(np.inf * at.scale)), np.eye(len(at.decision))
+    room, each = np.array(at.step_bounds(np.inf * at.scale)), np.eye(len(at.decision))
     is_bound = (np.abs(room - corner.change) < VERIFIED * at.scale).ravel()
     rows = np.vstack([at.slopes(binding) * at.scale, np.vstack([-each, each])[is_bound]])
     edges = np.r_[binding, len(at.excess) + np.flatnonzero(is_bound)]

@@ -34,8 +34,10 @@ def try_escapes(search: Search) -> Search:
     while (best := search.best) and search.status != "stopped" and (jump := next(jumps, None)):
         landing = best.problem.upper.clipped(jump(best, random))
         start = None if np.array_equal(landing, best.decision) else search.attempt(landing, best)
-        if start and start.worst > _TOO_FAR:
-            pulled_in = best.decision + (start.decision - best.decision) * _TOO_FAR / start.worst
+        if start and start.max_excess > _TOO_FAR:
+            pulled_in = (
+                best.decision + (start.decision - best.decision) * _TOO_FAR / start.max_excess
+            )
             start = search.attempt(pulled_in, best)
         if start:
             search.record(start, best, accepted=True)
@@ -110,12 +112,12 @@ def _redraw_flat(best: Trial, random: np.random.Generator) -> Floats:
 def _redraw(best: Trial, random: np.random.Generator) -> Floats:
     """Every policy anywhere within its bounds, and within a few times its scale."""
     upper = best.problem.upper
-    return best.decision + random.uniform(*best.room(3 * upper.scale * upper.is_policy))
+    return best.decision + random.uniform(*best.step_bounds(3 * upper.scale * upper.is_policy))
 
 
 def _flat(best: Trial) -> Bools:
     """By decision: whether it is a policy that no slope would ever move."""
     upper = best.problem.upper
     slopes = best.slopes(np.append(np.flatnonzero(best.excess > -0.01), OBJECTIVE)) * upper.scale
-    slopes[OBJECTIVE] /= best.worth
+    slopes[OBJECTIVE] /= best.objective_scale
     return upper.is_policy & (np.abs(slopes).max(0) < _FLAT)

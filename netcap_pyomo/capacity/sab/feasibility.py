@@ -35,12 +35,14 @@ def restore(
     for _ in range(_RESTORING_STEPS):
         if at is None or at.is_feasible:
             return
-        reach = np.maximum(radius * scale, 10 * at.worst * at.scale)
-        step = stepper.restore(at, reach, cuts.seen_from(at), margin * min(at.worst, 0.05))
+        reach = np.maximum(radius * scale, 10 * at.max_excess * at.scale)
+        step = stepper.restore(at, reach, cuts.seen_from(at), margin * min(at.max_excess, 0.05))
         if not step.change.any():
             return
         cuts.add(at)
-        at = search.attempt(at.decision + step.change, at, min(0.1, 10 * at.worst) * (margin > 0))
+        at = search.attempt(
+            at.decision + step.change, at, min(0.1, 10 * at.max_excess) * (margin > 0)
+        )
 
 
 def refuse_runaway(at: Trial, step: Step) -> None:

@@ -41,7 +41,7 @@ def _fitted_step(at: Trial) -> Floats:
     from scipy.optimize import lsq_linear  # Few runs come this far, and the import is slow.
 
     columns = sp.hstack([effects, -harm[:, None] * np.abs(cost).max() / harm.max()])
-    down, up = np.array(at.room(np.inf * upper.scale))[:, free] / upper.scale[free]
+    down, up = np.array(at.step_bounds(np.inf * upper.scale))[:, free] / upper.scale[free]
     bounds = np.append(down, 0), np.append(up, np.inf)
     fit = lsq_linear(columns, -cost, bounds, max_iter=_FITTING_STEPS)
     step[free] = fit.x[:-1] * upper.scale[free]

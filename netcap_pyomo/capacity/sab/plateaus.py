@@ -55,7 +55,7 @@ class Plateaus:
             if limit in assumed:
                 slopes[k] = assumed[limit].slopes
             elif is_over[k] and last and last.towers_over(steepness[k]):
-                depth = max(DEEPER * last.depth, at.excess[limit], at.worst / DEEPER)
+                depth = max(DEEPER * last.depth, at.excess[limit], at.max_excess / DEEPER)
                 assumed[limit] = self._last[limit] = last._replace(depth=depth)
                 slopes[k] = last.slopes
             else:

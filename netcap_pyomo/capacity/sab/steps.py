@@ -90,11 +90,11 @@ class Stepper:
         gain: Floats | None = None,
     ) -> Step:
         upper, control = self._problem.upper, self._problem.control
-        gain, (down, up) = at.gradient if gain is None else gain, at.room(reach)
+        gain, (down, up) = at.gradient if gain is None else gain, at.step_bounds(reach)
         worth = np.abs(gain * upper.scale).max(initial=0) or 1.0
         full = _PENALTY * max(abs(at.objective), worth * len(gain) ** 0.5)
         penalties = np.minimum(penalties, np.full(len(at.excess), full))
-        least = 0.01 * at.coarseness
+        least = 0.01 * at.inexactness
         enforced = np.flatnonzero(~upper.exempt)
         limits = enforced
         if len(enforced) > _FEW_LIMITS:

@@ -29,7 +29,7 @@ LEAST_CHARGE = 0.3
 MOST_EXCESS = 0.1
 """No step may break a limit by more. Further out, flows divert, and slopes show no way back."""
 MOST_COARSE = 0.1
-"""The coarseness of equilibria and slopes while steps still promise 0.1% of the objective."""
+"""The inexactness of equilibria and slopes while steps still promise 0.1% of the objective."""
 HALVINGS = 2
 """Probes on the way back from a plateau, to find where the limit rose."""
 LONGEST_WAIT = 25
@@ -93,19 +93,19 @@ class Sab:
             if search.failure and search.failures > failures + _MOST_FAILURES:
                 raise search.failure
             at = self._at
-            step, merit, promise = self._plan(lenient=at.coarseness > 0)
+            step, merit, promise = self._plan(lenient=at.inexactness > 0)
             if self._retreat(merit, promise):
                 continue
-            if merit(at) > record + min_gain * at.worth:
+            if merit(at) > record + min_gain * at.objective_scale:
                 record, idle = merit(at), 0
             idle += 1
             if idle > settings.patience:
                 return self._finish("converged")
-            if promise > settings.tolerance * at.worth:
+            if promise > settings.tolerance * at.objective_scale:
                 if self._try(step, merit, promise):
                     refuse_runaway(self._at, step)
                     self._land_if_due(number)
-            elif at.coarseness and (exact := search.attempt(at.decision, at)):
+            elif at.inexactness and (exact := search.attempt(at.decision, at)):
                 self._at = exact
             else:
                 return self._finish("converged", is_exact=True)
@@ -116,7 +116,7 @@ class Sab:
         at = self._at
         # However small its share of the radius, a large production must be able to mend an excess.
         outgrown = at.scale - at.problem.upper.scale
-        mending = np.clip(2 * at.worst, 0, self._radius.size) * outgrown
+        mending = np.clip(2 * at.max_excess, 0, self._radius.size) * outgrown
         reach = np.maximum(self._radius.reach, mending)
         step = self._stepper.ascend(at, reach, self._cuts.seen_from(at), lenient)
         self._cuts.age(step.duals)
@@ -128,25 +128,25 @@ class Sab:
     def _try(self, step: Step, merit: Merit, promise: float) -> bool:
         """Solve the lower level at the step's end, and move there if enough is gained."""
         at, search = self._at, self._search
-        coarseness = min(MOST_COARSE, 100 * promise / at.worth)
-        trial = search.attempt(at.decision + step.change, at, coarseness)
+        inexactness = min(MOST_COARSE, 100 * promise / at.objective_scale)
+        trial = search.attempt(at.decision + step.change, at, inexactness)
         if trial is None:
             self._radius.reject(step.change)
             return False
         kept = (merit(trial) - merit(at)) / promise
-        if self._curvature and kept < WELL_KEPT and trial.worst < self._most_excess:
-            second = search.attempt(corrected(at, step, trial), trial, coarseness)
+        if self._curvature and kept < WELL_KEPT and trial.max_excess < self._most_excess:
+            second = search.attempt(corrected(at, step, trial), trial, inexactness)
             if second and merit(second) > merit(trial):
                 trial, kept = second, (merit(second) - merit(at)) / promise
-        accepted = kept > ACCEPTED and trial.worst <= max(self._most_excess, at.worst)
+        accepted = kept > ACCEPTED and trial.max_excess <= max(self._most_excess, at.max_excess)
         search.record(trial, at, accepted)
-        if self._curvature and trial.worst < self._most_excess:
+        if self._curvature and trial.max_excess < self._most_excess:
             self._curvature.learn(at, trial, step)
         if accepted:
             self._radius.accept(step.change, kept)
             self._at, self._before = trial, at
             self._cuts.moved_to(trial)
-            at.release()
+            at.release_slopes()
         else:
             self._reject(trial, kept)
         return accepted
@@ -165,7 +165,7 @@ class Sab:
                 return
             if not self._cuts.add(probe, at) or halving > HALVINGS:
                 return
-            probe = self._search.attempt(at.decision + change / 2**halving, at, trial.coarseness)
+            probe = self._search.attempt(at.decision + change / 2**halving, at, trial.inexactness)
 
     def _retreat(self, merit: Merit, promise: float) -> bool:
         """Take the last step back if the prices at its end show it to be a loss beyond repair."""
@@ -189,7 +189,7 @@ class Sab:
     def _settle(self) -> None:
         """Narrow the radius step by step, which brings the iterates close to the limits."""
         for _ in range(_SETTLING_STEPS):
-            if self._at.worst < SETTLED:
+            if self._at.max_excess < SETTLED:
                 return
             size, (step, merit, promise) = self._radius.size, self._plan(lenient=False)
             if not self._retreat(merit, promise) and promise > 0:
@@ -202,7 +202,7 @@ class Sab:
 
     def _finish(self, status: str, reason: str = "", is_exact: bool = False) -> Search:
         search, rival = self._search, self._rival
-        least = 100 * search.problem.profile.sab.tolerance * self._at.worth
+        least = 100 * search.problem.profile.sab.tolerance * self._at.objective_scale
         if not rival or self._at.objective > rival.objective + least:
             if status == "converged":
                 self._settle()
