@@ -71,7 +71,7 @@ def _chosen(statement: Statement, profile: Profile, control: Control) -> Profile
         return profile
     if asked == "auto" and is_small:
         return profile.with_lower_solver("pyomo")
-    obstacle = statement.costs.obstacle
+    obstacle = statement.costs.why_not_separable
     ipopt = " `--solver sab-ipopt` runs the same model on IPOPT." * fits
     if obstacle and (asked == "evans" or not fits):
         raise ModelError(

@@ -47,7 +47,7 @@ def check(statement: Statement, equilibrium: Equilibrium) -> Check:
 def _check_routes(statement: Statement, equilibrium: Equilibrium, found: Check) -> Check:
     """Load a plain logit again. Any other has been judged by the model's own slopes."""
     system, demand, cost = equilibrium.system, equilibrium.demand, equilibrium.arc_cost
-    if statement.costs.obstacle:
+    if statement.costs.why_not_separable:
         by_path = equilibrium.path_set.sums(cost)
         least = by_path[equilibrium.path_set.least(by_path)]
     else:
@@ -83,7 +83,7 @@ def _check(statement: Statement, equilibrium: Equilibrium) -> Check:
     if lower.has_own_balances and not is_logit:
         _require_balanced(statement, equilibrium)
     load, cost, shares = equilibrium.load, equilibrium.cost, equilibrium.shares
-    inputs, set_of = system.with_least_productions(equilibrium.inputs), system.set_of
+    inputs, set_of = system.with_stand_ins(equilibrium.inputs), system.set_of
     supply = system.supply.at(inputs, equilibrium.unknowns) / system.flow_scale
     chosen = system.flow_scale * np.maximum(supply, LEAST_SUPPLY)[set_of] * system.size
     chosen *= np.maximum(shares, 1e-80)
@@ -115,7 +115,9 @@ def _check(statement: Statement, equilibrium: Equilibrium) -> Check:
     off[(load == 0) & (cost > by_load) & (off < 1e-3)] = 0.0
     if not off.max() <= _COST_TOLERANCE:
         worst = int(np.argmax(np.nan_to_num(off, nan=np.inf)))
-        evans = ", or use `--solver sab-evans`, which needs none" * (not statement.costs.obstacle)
+        evans = ", or use `--solver sab-evans`, which needs none" * (
+            not statement.costs.why_not_separable
+        )
         raise ModelError(
             f"The cost of {statement.describe(worst)} is {by_load[worst]:.9g} as the model states "
             f"it, but was solved as {cost[worst]:.9g}. It may bend too sharply for quadrature: set "

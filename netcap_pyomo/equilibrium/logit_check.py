@@ -30,7 +30,10 @@ def load_again(statement: Statement, equilibrium: Equilibrium) -> Loaded:
     """Load the equilibrium's demand at its costs, by the plain logit that the model states."""
     roads, cost, demand = equilibrium.system.commodities, equilibrium.arc_cost, equilibrium.demand
     tree_of = np.repeat(np.arange(len(roads.tree_start) - 1), np.diff(roads.tree_start))
-    spread, found = statement.costs.route_spread, Loaded(0 * cost, 0 * demand, 0 * demand)
+    spread, found = (
+        statement.costs.inverse_route_dispersion,
+        Loaded(0 * cost, 0 * demand, 0 * demand),
+    )
     if statement.case.routes.set == "all":
         paths = statement.routes.paths()
         by_pair, by_path = spread[tree_of], paths.sums(cost)

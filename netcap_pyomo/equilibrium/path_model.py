@@ -40,6 +40,8 @@ def with_paths(statement: Statement, equilibrium: Equilibrium) -> Equilibrium:
         return equilibrium
     statement.require_listable()
     paths, roads = statement.routes.paths(), equilibrium.system.commodities
-    spread = np.repeat(statement.costs.route_spread, np.diff(roads.tree_start))[paths.pair]
+    spread = np.repeat(statement.costs.inverse_route_dispersion, np.diff(roads.tree_start))[
+        paths.pair
+    ]
     logs = (equilibrium.pair_cost[paths.pair] - paths.sums(equilibrium.arc_cost)) / spread
     return replace(equilibrium, paths=paths.with_shares(np.exp(logs)))

@@ -160,7 +160,7 @@ def require_supply(statement: Statement, inputs: Inputs) -> None:
 def require_rising(statement: Statement, inputs: Inputs, load: Floats) -> None:
     """Every cost must rise all the way to its load. Past a pole a formula has values again."""
     costs = statement.costs.load_costs(inputs)
-    for worst in np.flatnonzero(load > costs.edge).tolist():
+    for worst in np.flatnonzero(load > costs.max_load).tolist():
         if costs.has_pole(worst):
             raise UndefinedError.past_pole(f"The cost of {statement.describe(worst)}")
         raise UndefinedError.not_convex(statement.system.loads.name_at(worst))
@@ -185,14 +185,15 @@ def priced_arcs(statement: Statement, cost: Floats) -> Floats:
 def require_positive(found: Equilibrium) -> Equilibrium:
     """An edited balance may take away more trips than there are."""
     system = found.system
-    if system.departures:
+    if system.nonstandard_balances:
         supply = system.supply.at(found.inputs, found.unknowns)
         every = {"production": supply, "pair": found.demand, "link or arrival": found.load}
         for what, amounts in every.items():
             if amounts.min() < -_BELOW_ZERO * system.flow_scale:
                 raise UndefinedError(
                     f"At these trips a {what} balance comes to {amounts.min():.4g}, and no flow "
-                    f"can be negative. Check the signs in {', '.join(system.departures[:3])}."
+                    "can be negative. Check the signs in "
+                    f"{', '.join(system.nonstandard_balances[:3])}."
                 )
     return found
 

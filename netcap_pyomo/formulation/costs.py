@@ -36,9 +36,9 @@ class Costs:
     size: Floats
     """By choice, as in the flow system."""
     flow_scale: float
-    obstacle: str
+    why_not_separable: str
     """Why these terms are not the whole model, if they are not. It names a component."""
-    route_spread: Floats
+    inverse_route_dispersion: Floats
     """With logit routes, by tree: 1 / μ."""
     is_endless: bool = False
     """Whether every load's cost is known to be finite and rising at any load."""
@@ -70,25 +70,25 @@ class LoadCosts:
         return self._curves.values(np.maximum(load, NO_LOAD))
 
     def at(self, load: Floats) -> Floats:
-        if not (load > self.edge).any():
+        if not (load > self.max_load).any():
             return self.stated(load)
-        inside = np.minimum(load, self.edge)
+        inside = np.minimum(load, self.max_load)
         return self.stated(inside) + (load - inside) * self.slope(load)
 
     def slope(self, load: Floats) -> Floats:
-        return np.fmax(self._curves.slopes(np.minimum(load, self.edge)), 0)
+        return np.fmax(self._curves.slopes(np.minimum(load, self.max_load)), 0)
 
     def by_inputs(self, load: Floats) -> sp.csr_array:
         return self._curves.by_parameters(load)
 
     def has_pole(self, load: int) -> bool:
         """Whether that cost leaves its domain at its edge, and does not merely start to fall."""
-        edge = np.where(np.isfinite(self.edge), self.edge, 0)
+        edge = np.where(np.isfinite(self.max_load), self.max_load, 0)
         near, just_past = (self.stated(edge * k)[load] for k in (1, 1.001))
         return not abs(just_past - near) <= 0.1 * abs(near)
 
     @cached_property
-    def edge(self) -> Floats:
+    def max_load(self) -> Floats:
         """By load: nearly the most up to which its cost is finite and does not fall.
 
         A pole shows as a cost or a slope that falls between two samples.
@@ -128,10 +128,10 @@ class ChoiceCosts:
         self._curves, self._size = curves, costs.size
         with np.errstate(all="ignore"):
             amounts = costs.flow_scale * np.array([1e-30, 1e-3, 1.0, 1e3])
-            self.spread, *others = (q * self._slopes(q) for q in amounts.tolist())
+            self.inverse_dispersion, *others = (q * self._slopes(q) for q in amounts.tolist())
             """By choice: 1 / θ."""
-            bends = np.abs(np.array(others) - self.spread).max(0)
-            self.crowded: Ints = np.flatnonzero(~(bends <= _BENT * self.spread))
+            bends = np.abs(np.array(others) - self.inverse_dispersion).max(0)
+            self.non_logit: Ints = np.flatnonzero(~(bends <= _BENT * self.inverse_dispersion))
             self._constant = self._values(1.0)
 
     def _values(self, amount: Floats | float) -> Floats:
@@ -142,15 +142,17 @@ class ChoiceCosts:
 
     def constant(self, amount: Floats) -> Floats:
         """Return k, by choice."""
-        if not len(self.crowded):
+        if not len(self.non_logit):
             return self._constant
         amount, constant = np.maximum(amount, 1e-30), self._constant.copy()
-        constant[self.crowded] = (self._values(amount) - self.spread * np.log(amount))[self.crowded]
+        constant[self.non_logit] = (
+            self._values(amount) - self.inverse_dispersion * np.log(amount)
+        )[self.non_logit]
         return constant
 
-    def give(self, amount: Floats) -> Floats:
+    def inverse_curvature(self, amount: Floats) -> Floats:
         """By choice: the amount that it loses for each unit of cost, at a fixed logsum."""
-        return 1 / self._slopes(amount) if len(self.crowded) else amount / self.spread
+        return 1 / self._slopes(amount) if len(self.non_logit) else amount / self.inverse_dispersion
 
     def by_inputs(self, amount: Floats) -> sp.csr_array:
         slopes = self._curves.by_parameters(self._size * np.maximum(amount, NO_LOAD))

@@ -57,7 +57,7 @@ def read_costs(lower: LowerModel, system: FlowSystem) -> Costs:
     sizes = len(lower.loads), len(lower.choices)
     loads, choices = (Batch(n, tuple(g)) for n, g in zip(sizes, groups, strict=True))
     costs = Costs(loads, choices, system.size, system.flow_scale, next(iter(obstacles), ""), spread)
-    edge = costs.load_costs(system.inputs).edge
+    edge = costs.load_costs(system.inputs).max_load
     return replace(costs, is_endless=bool(np.isinf(edge).all()), _recent={})
 
 

@@ -20,7 +20,7 @@ _SAME = 1e-9
 def read_route_set(lower: LowerModel, system: FlowSystem) -> RouteSet:
     """Efficient links are judged by the model's own costs on the empty network."""
     unknowns = [*lower.responses, *lower.path_flows, *lower.routed]
-    inputs = system.with_least_productions(system.inputs).vector
+    inputs = system.with_stand_ins(system.inputs).vector
     with (
         temporary_values(lower.inputs, inputs),
         temporary_values(unknowns, np.full(len(unknowns), NO_LOAD)),

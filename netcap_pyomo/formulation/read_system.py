@@ -124,7 +124,7 @@ def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> Flo
         path_terms=sp.hstack([on_pairs, on_arcs * per_arc], format="csc"),
         fixed_trips=np.where(np.isnan(stated), scaled / path_size, stated),
         flow_scale=_flow_scale(case),
-        departures=tuple(rows[k].name for k in np.flatnonzero(departs)[:_NAMED].tolist()),
+        nonstandard_balances=tuple(rows[k].name for k in np.flatnonzero(departs)[:_NAMED].tolist()),
     )
 
 

@@ -88,7 +88,7 @@ class FlowSystem:
     """By commodity: the trips that a capacity counts at a multiplier of 1."""
     flow_scale: float
     """A typical number of trips, so that no tolerance depends on the unit of flow."""
-    departures: tuple[str, ...]
+    nonstandard_balances: tuple[str, ...]
     """The names of some balances that say more than: every trip is one car, from its origin to a
     space at its destination, beside constant loads and alternatives that load nothing."""
 
@@ -125,7 +125,7 @@ class FlowSystem:
         ]
         return self.flow_scale * np.where(feeds > 0, _LEAST_ELASTIC, LEAST_SUPPLY)
 
-    def with_least_productions(self, inputs: Inputs) -> Inputs:
+    def with_stand_ins(self, inputs: Inputs) -> Inputs:
         """Return inputs at which a term such as q ln(q / o) has a value."""
         least = self._least_productions
         return inputs.with_values(production=np.maximum(inputs["production"], least))

@@ -71,7 +71,7 @@ def _shifted(problem: Bilevel, decision: Floats, from_today: bool) -> Floats:
     upper, zones = problem.upper, problem.case.zones
     free = upper.is_input("price")
     own = upper.input_of[free] - upper.base_inputs.layout.span("price").start
-    if upper.statement.system.departures or not (
+    if upper.statement.system.nonstandard_balances or not (
         np.isin(problem.case.parking_zones, own).all() and (zones.duration[own] > 0).all()
     ):
         return decision

@@ -133,7 +133,7 @@ def _with_costs(instance: Instance, upper: UpperLevel) -> Instance:
     subtracts = (least < -rounding_margin(system.flow_scale, VERIFIED)).any()
     for is_met, cause in (
         (upper.case.routes.is_logit, "their rows hold only for shortest paths, not for a logit"),
-        (costs.obstacle, costs.obstacle),
+        (costs.why_not_separable, costs.why_not_separable),
         (unknown[instance.roads].any(), f"costs depend on {deciding}"),
         (subtracts or (system.arc_load.data < 0).any(), "a balance takes from a load or a demand"),
     ):
@@ -155,11 +155,13 @@ def _with_costs(instance: Instance, upper: UpperLevel) -> Instance:
 def _logit(instance: Instance, costs: ChoiceCosts, is_known: Bools) -> Logit:
     """A choice follows the logit if it has its set's θ, and drives on one of its set's trees."""
     system, trees, set_of = instance.system, instance.trees, instance.system.set_of
-    holds = is_known & (costs.spread > 0)
-    holds[costs.crowded] = False
-    spread = np.full(instance.supply.shape[0], costs.spread[holds].max(initial=0) or 1.0)
-    spread[set_of[holds]] = [float(f"{s:.14g}") for s in costs.spread[holds]]
-    holds &= np.isclose(costs.spread, spread[set_of], rtol=_SAME_RATE, atol=0)
+    holds = is_known & (costs.inverse_dispersion > 0)
+    holds[costs.non_logit] = False
+    spread = np.full(
+        instance.supply.shape[0], costs.inverse_dispersion[holds].max(initial=0) or 1.0
+    )
+    spread[set_of[holds]] = [float(f"{s:.14g}") for s in costs.inverse_dispersion[holds]]
+    holds &= np.isclose(costs.inverse_dispersion, spread[set_of], rtol=_SAME_RATE, atol=0)
 
     commodities, loads = (
         sp.csr_array(linear.columns * system.size[:, None]).sorted_indices()
@@ -188,6 +190,6 @@ def _cost(costs: LoadCosts, unknown: Bools, load: Floats) -> Floats:
     """A cost is infinite past a pole. An unknown one is in no route and no logit, so 0 will do."""
     cost = costs.stated(load)
     is_defined = ~np.isnan(cost)
-    if (load > costs.edge).any():
-        is_defined &= cost >= costs.stated(np.minimum(load, costs.edge))
+    if (load > costs.max_load).any():
+        is_defined &= cost >= costs.stated(np.minimum(load, costs.max_load))
     return np.where(unknown, 0.0, np.where(is_defined, cost, np.inf))

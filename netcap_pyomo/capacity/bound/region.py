@@ -55,7 +55,7 @@ class Region:
     def instance(self) -> SimpleNamespace:
         """The arrays that copies of 0.2.0's relaxation.py read, where they tell the whole truth."""
         data, system, trees = self.data, self.data.system, self.data.trees
-        if system.departures or data.demand[:, data.place["added"]].nnz:
+        if system.nonstandard_balances or data.demand[:, data.place["added"]].nnz:
             raise InputError(
                 "this relaxation reads region.instance, which knows no edited balances, classes, "
                 "turns or free multiplier, so its bound could be false. Take it out of the model's "

@@ -46,7 +46,7 @@ def build_mpec(at: Trial, paths: PathSet | None = None) -> tuple[Any, list[Any]]
             problem.formulation.replacement("single_level")(m, lower.model, lagrangian)
             is_plain = system.is_open.all() and not lagrangian.alternatives
             if not lagrangian.was_charged and (
-                system.departures or not (is_plain or hasattr(m, "open_pairs"))
+                system.nonstandard_balances or not (is_plain or hasattr(m, "open_pairs"))
             ):
                 what = "this model's classes, turns, edited balances, closed pairs or alternatives"
                 raise problem.formulation.outdated("single_level", what)

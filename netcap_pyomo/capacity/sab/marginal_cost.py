@@ -32,7 +32,7 @@ def _fitted_step(at: Trial) -> Floats:
     upper, state, step = at.problem.upper, at.equilibrium, np.zeros(len(at.decision))
     arcs, free = state.system.arc_cost, np.flatnonzero(upper.is_policy)
     harm, cost = -arcs @ at.load_gradient, arcs @ state.cost
-    if not (harm > 0).any() or upper.statement.costs.obstacle:
+    if not (harm > 0).any() or upper.statement.costs.why_not_separable:
         return step
     by_inputs = upper.statement.costs.load_costs(state.inputs).by_inputs(state.load)
     effects = (arcs @ by_inputs @ upper.decision_inputs)[:, free] * upper.scale[free]

@@ -113,6 +113,6 @@ class ListedSolver(PyomoSolver):
         return line_search(point, tilt, shift, move[lower.extras], duals - point.duals)
 
     def _accepted(self, point: Point) -> PathSet:
-        if self.statement.costs.obstacle:
+        if self.statement.costs.why_not_separable:
             SparseKkt(point, np.empty(0, np.int64)).require_convex()
         return point.paths

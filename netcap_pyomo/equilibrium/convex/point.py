@@ -28,7 +28,7 @@ class Point:
 
     lower: CompiledLower
     inputs: Inputs
-    """With `FlowSystem.with_least_productions`."""
+    """With `FlowSystem.with_stand_ins`."""
     paths: PathSet
     shares: Floats
     extras: Floats

@@ -93,7 +93,7 @@ class PyomoSolver:
 
     def _point(self, start: Equilibrium | None, inputs: Inputs) -> Point:
         lower, system = self.compiled, self.compiled.system
-        inputs = system.with_least_productions(inputs)
+        inputs = system.with_stand_ins(inputs)
         if start:
             extras = start.unknowns[len(start.shares) :]
             return self.POINT(lower, inputs, start.path_set, start.shares, extras, start.duals)

@@ -97,7 +97,10 @@ class LogitSolver:
 
     def __init__(self, statement: Statement, profile: Profile, control: Control) -> None:
         self.statement, self.profile, self._control = statement, profile, control
-        self._threads, spread = profile.lower.threads or all_cores(), statement.costs.route_spread
+        self._threads, spread = (
+            profile.lower.threads or all_cores(),
+            statement.costs.inverse_route_dispersion,
+        )
         self._bushes = Bushes(statement.system, statement.routes, spread, self._threads)
 
     def solve(
@@ -110,7 +113,7 @@ class LogitSolver:
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             given = _Demand(statement, self._bushes, inputs)
             if start is None:
-                state.require_logit(system, given.own.spread)
+                state.require_logit(system, given.own.inverse_dispersion)
                 at = _Guess(given, np.zeros(system.loads.size), system.is_open.astype(float))
             else:
                 at = _Guess(given, np.maximum(start.load, 0), start.shares)

@@ -44,7 +44,7 @@ class Distribution(ChoiceModel):
             value = direction @ (costs.at(there) - cost)
             value += moved @ (self._spread * (np.log(share / wanted) + raised))
             curvature = direction**2 @ costs.slope(there) + moved @ (self._spread * change / share)
-            if len(self._own.crowded):
+            if len(self._own.non_logit):
                 shares[choices] = share
                 crowding = moved @ (self._constant(shares) - constant)
                 value, curvature = value + crowding, curvature + crowding / step

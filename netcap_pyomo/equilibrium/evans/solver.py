@@ -98,7 +98,7 @@ class EvansSolver:
         if start:
             paths, shares = start.path_set, start.shares.copy()
         else:
-            state.require_logit(system, own.spread)
+            state.require_logit(system, own.inverse_dispersion)
             paths, shares = self._start(costs, choosing)
         best, crawling, is_exact = np.inf, 0, False
         while True:
@@ -115,7 +115,9 @@ class EvansSolver:
                 if crawling > _STEEP:
                     # A relative error in costs is multiplied by θ · cost in the shares.
                     mean_cost = float(load @ cost) / (float(demand.sum()) or 1.0)
-                    allowed_error *= max(1.0, 0.1 * mean_cost / own.spread[choosing.choices].min())
+                    allowed_error *= max(
+                        1.0, 0.1 * mean_cost / own.inverse_dispersion[choosing.choices].min()
+                    )
             distance = max(gap / goal, error / allowed_error, worst / state.path_tolerance(goal))
             if distance <= 1:
                 break
@@ -173,7 +175,7 @@ class EvansSolver:
         """Return the shortest paths and the logit shares at free flow."""
         self._reached.fill(1)
         pairs, shares = len(self._target), np.zeros(len(self._system.set_of))
-        cost = costs.at(np.zeros(len(costs.edge)))
+        cost = costs.at(np.zeros(len(costs.max_load)))
         paths, pair_cost, *_ = self._price(cost, np.zeros(pairs), _no_paths(pairs))
         shares[choosing.choices] = choosing.logit(pair_cost, cost, shares)
         return paths, shares

@@ -22,7 +22,7 @@ class ChoiceModel:
         self._system, self._own, self._supply = system, own, supply
         self.choices = choices = np.flatnonzero(which)
         self._pairs = np.flatnonzero(abs(system.demand.by_unknowns) @ (1.0 * which))
-        self._set, self._spread = system.set_of[choices], own.spread[choices]
+        self._set, self._spread = system.set_of[choices], own.inverse_dispersion[choices]
         usual = np.zeros(len(system.can_supply))
         usual[self._set] = self._spread
         self._is_mixed = not np.allclose(self._spread, usual[self._set], _SAME_SPREAD, 0)
@@ -39,11 +39,13 @@ class ChoiceModel:
         system, own, choices, shares = self._system, self._own, self.choices, shares.copy()
         if len(choices):
             shares[choices] = self.logit(pair_cost, cost, shares)
-        for _ in range(_MOST_STEPS if len(own.crowded) and len(choices) else 0):
+        for _ in range(_MOST_STEPS if len(own.non_logit) and len(choices) else 0):
             amount, before = self._supply * shares, shares[choices]
             travel = system.size * system.travel_cost(pair_cost, cost)
-            whole = (own.spread * np.log(amount) + own.constant(amount) + travel)[choices]
-            give = own.give(amount)[choices]
+            whole = (own.inverse_dispersion * np.log(amount) + own.constant(amount) + travel)[
+                choices
+            ]
+            give = own.inverse_curvature(amount)[choices]
             mean = (totals(self._set, give * whole) / totals(self._set, give))[self._set]
             logs = np.log(before) + give / amount[choices] * (mean - whole)
             shares[choices] = np.maximum(softmax(logs, self._set, np.True_), _LEAST_SHARE)
@@ -52,13 +54,13 @@ class ChoiceModel:
         return shares
 
     def require_convex(self, shares: Floats) -> None:
-        if len(self._own.crowded):
-            give = self._own.give(self._supply * shares)
+        if len(self._own.non_logit):
+            give = self._own.inverse_curvature(self._supply * shares)
             for bent in np.flatnonzero(~(give >= 0) & self._system.is_open).tolist():
                 raise UndefinedError.not_convex(self._system.unknowns.name_at(bent))
 
     def _constant(self, shares: Floats) -> Floats:
-        amount = self._supply * shares if len(self._own.crowded) else shares
+        amount = self._supply * shares if len(self._own.non_logit) else shares
         return self._own.constant(amount)[self.choices]
 
     def _logit(

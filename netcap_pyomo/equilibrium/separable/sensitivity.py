@@ -50,7 +50,7 @@ class Giving:
         system, set_of = choices.system, choices.system.set_of
         self.amount = np.maximum(supply, LEAST_SUPPLY * system.flow_scale)[set_of] * shares
         with np.errstate(all="ignore"):
-            self.give = np.where(system.is_open, own.give(self.amount), 0.0)
+            self.give = np.where(system.is_open, own.inverse_curvature(self.amount), 0.0)
         self.by_set = totals(set_of, self.give, len(supply))
         self.weight = self.give / np.maximum(self.by_set, 1e-300)[set_of]
         self.sorted = (
