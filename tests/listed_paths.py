@@ -118,23 +118,21 @@ class Roads:
                 yield from self.every_path(origin, destination, (*path, b))
 
     def efficient_paths(self, origin, destination):
-        """The least cost from the origin rises along them. At a junction it goes by approach."""
+        """The least cost of entering a link rises along them, and rises again to their end."""
         graph = nx.DiGraph()
         for a in (None, *self.cost):
             for b in self.onward(origin, (a,) if a else ()):
-                graph.add_edge(a or "start", b, weight=self.cost[b] + self.delay.get((a, b), 0))
-        by_link = nx.single_source_dijkstra_path_length(graph, "start")
-        far = {}
-        for a in set(by_link) - {"start"}:
-            node = self.head[a]
-            others = (cost for b, cost in by_link.items() if self.head.get(b) == node)
-            far[a] = by_link[a] if node in self.junctions else min(others) * (node != origin)
+                weight = self.cost.get(a, 0) + self.delay.get((a, b), 0)
+                graph.add_edge(a or "start", b, weight=weight)
+        entered = nx.single_source_dijkstra_path_length(graph, "start")
+        arriving = [a for a in entered if self.head.get(a) == destination]
+        reached = min(entered[a] + self.cost[a] for a in arriving)
 
         def extended(path):
-            if path and self.head[path[-1]] == destination:
+            if path and self.head[path[-1]] == destination and reached > entered[path[-1]]:
                 yield path
             for b in self.onward(origin, path):
-                if far[b] > (far[path[-1]] if path else 0):
+                if not path or entered[b] > entered[path[-1]]:
                     yield from extended((*path, b))
 
         return extended(())

@@ -40,15 +40,6 @@ class RoadGraph:
         return on_links & np.r_[vehicles.may_turn, True][self.turn]
 
     @cached_property
-    def link_after(self) -> Ints:
-        """By edge: the link that it leads onto at a split junction, or else the edge itself."""
-        link_from, edges = np.full(len(self.through), -1), np.arange(len(self.tail))
-        link_from[self.tail[: self.links]] = edges[: self.links]
-        return np.where(
-            (edges >= self.links) & self.through[self.head], link_from[self.head], edges
-        )
-
-    @cached_property
     def exits(self) -> Ints:
         """By vertex: the row of `matrix` that it is left from.
 

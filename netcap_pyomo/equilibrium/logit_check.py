@@ -73,24 +73,36 @@ def load_again(statement: Statement, equilibrium: Equilibrium) -> Loaded:
 
 
 def _is_efficient(graph: RoadGraph, cost: Floats, sources: Ints) -> Bools:
-    """Return sources × edges. An edge onto a link is judged by the end of that link."""
-    tail, head, each = graph.tail, graph.head, np.arange(len(sources))
-    far = dijkstra(graph.matrix(cost)[0], indices=graph.exits[sources])[:, : len(graph.through)]
-    far[each, sources] = 0.0
-    rounding = SAME_COST * np.where(np.isfinite(far), far, 0).max(1, keepdims=True)
-    may = np.isfinite(far[:, tail] + cost) & (graph.through[tail] | (tail == sources[:, None]))
-    may &= head != sources[:, None]
-    ahead, is_link = head[graph.link_after], np.arange(len(tail)) < graph.links
-    is_judged = np.isin(tail, head[ahead != head], invert=True)
-    efficient = (far[:, ahead] - far[:, tail] > rounding) | ~graph.through[ahead] | ~is_judged
-    is_tight = may & (far[:, tail] + cost - far[:, head] <= rounding)
-    is_free = is_tight & is_tight[:, graph.link_after] & ~efficient
+    """Tell, as sources × edges, which edges are on Dial's efficient paths at these costs.
+
+    The least cost from the source must rise from the start of a link to the start of the next, or
+    to the destination. At a split junction that is judged on the move that follows the link.
+    """
+    tail, head = graph.tail, graph.head
+    least = dijkstra(graph.matrix(cost)[0], indices=graph.exits[sources])[:, : len(graph.through)]
+    least[np.arange(len(sources)), sources] = 0.0
+    is_allowed = graph.through[tail] | (tail == sources[:, None])
+    is_allowed &= np.isfinite(least[:, tail] + cost) & (head != sources[:, None])
+
+    is_link = np.arange(len(tail)) < graph.links
+    link_before = graph.touches[:, 0]
+    follows_link = ~is_link & (tail == head[link_before])
+    start = tail[np.where(follows_link, link_before, np.arange(len(tail)))]
+    is_approach = np.isin(head, tail[follows_link])
+    is_judged = follows_link | (is_link & ~is_approach & graph.through[head])
+
+    reached = least[:, head[~is_approach]]
+    rounding = SAME_COST * np.where(np.isfinite(reached), reached, 0).max(1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        is_efficient = ~is_judged | (least[:, head] - least[:, start] > rounding)
+        is_tight = is_allowed & (least[:, tail] + cost - least[:, head] <= rounding)
+    is_free = is_tight & ~is_efficient
     for k in np.flatnonzero(is_free.any(1)):
         links = graph.matrix(np.where(is_tight[k], is_link, np.inf))[0]
         hops = dijkstra(links, indices=graph.exits[sources[k]])
         hops[sources[k]] = 0.0
-        efficient[k] |= is_free[k] & (hops[ahead] > hops[tail])
-    return may & efficient
+        is_efficient[k] |= is_free[k] & (hops[head] > hops[start])
+    return is_allowed & is_efficient
 
 
 def _least(tail: Ints, head: Ints, cost: Floats, roots: Ints, size: int) -> Floats:

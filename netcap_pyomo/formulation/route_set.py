@@ -1,18 +1,16 @@
 """The routes that a logit chooses among. They are part of the model, and are never sampled."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from random import Random
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from netcap_pyomo.arrays import Bools, Floats, Ints, starts_of
+from netcap_pyomo.arrays import Floats, Ints, starts_of
 from netcap_pyomo.case.graph import RoadGraph
-from netcap_pyomo.errors import InputError
+from netcap_pyomo.formulation.all_paths import list_all_paths
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.paths import PathSet
 
@@ -20,8 +18,6 @@ MOST_LISTED = 50_000
 """With more paths than this, a Pyomo model that lists them takes minutes to build and solve."""
 SAME_COST = 1e-12
 """Free-flow costs from one origin that differ by less than this share of the largest are equal."""
-_MOST_TRIED, _WALKS = 20 * MOST_LISTED, 20_000
-"""A search for all paths gives up after so many steps. So many steps then estimate their number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +59,7 @@ class RouteSet:
         """Return all paths. `node_after` holds the node at the head of each link."""
         steps: list[tuple[int, int, int]] = []
         ends, point_start = np.empty(len(roads.ids), np.int64), [0]
-        paths = _Walker(roads, node_after).listed()
+        paths = list_all_paths(roads, node_after, MOST_LISTED)
         for first, last in pairwise(roads.tree_start.tolist()):
             root = point = point_start[-1]
             for commodity in range(first, last):
@@ -126,107 +122,58 @@ class RouteSet:
 
 
 def _efficient_edges(graph: RoadGraph, cost: Floats, source: int) -> tuple[Ints, Ints]:
-    """Return them, and a rank by vertex that starts at the source and rises along each.
+    """Find the edges of Dial's efficient paths from one source, extended to junctions with turns.
 
-    An edge onto a link at a split junction is judged together with that link.
+    Let s(a) be the least cost at which link a can be entered, and r(j) that of reaching node j. A
+    route may go on from a to b if s(b) > s(a), and may end with a at j if r(j) > s(a). Where the
+    two costs are equal, the fewest links of a least-cost path take their place.
+
+    Return those edges, and by vertex a topological rank, which is 0 at the source.
     """
     tail, head, size = graph.tail, graph.head, len(graph.through)
+    is_link = np.arange(len(tail)) < graph.links
+    is_source = np.arange(size) == source
 
-    def least(by_edge: Floats) -> Floats:
-        found = dijkstra(graph.matrix(by_edge)[0], indices=graph.exits[source])[:size]
-        found[source] = 0.0
-        return np.where(np.isfinite(found), found, 2 * found[np.isfinite(found)].max() + 1)
+    # At a split junction an arriving link ends at a vertex of its own, which is labelled s(a).
+    is_link_end = np.zeros(size, dtype=bool)
+    is_link_end[tail[~is_link]] = True
+    is_link_end &= graph.through
+    is_approach = is_link_end[head]
+    labelled_by = np.arange(size)
+    labelled_by[head[is_approach]] = tail[is_approach]
+    before = labelled_by[tail]
 
-    distance, hops = least(cost), np.zeros(size)
-    rounding, order = SAME_COST * distance.max() / 2, np.argsort(distance)
-    level = np.empty(size)
-    level[order] = np.cumsum(np.diff(distance[order], prepend=0) > rounding)
-    is_other = np.arange(size) != source
-    is_end = ~graph.through & is_other
-    level[is_end] = np.inf
-    is_open = np.isfinite(cost) & ~is_end[tail] & (head != source)
-    is_least = is_open & (distance[tail] + cost <= distance[head] + rounding)
-    if (is_least & (level[tail] == level[head]))[: graph.links].any():
-        hops = least(np.where(is_least, np.arange(len(tail)) < graph.links, np.inf))
+    distance = _least_costs(graph, cost, source)
+    label = distance[labelled_by]
+    rounding = SAME_COST * label[np.isfinite(label)].max()
+    level = _levels(label, rounding)
+    # A link into a node that is closed to through traffic is always efficient.
+    level[head[is_link & ~graph.through[head] & ~is_source[head]]] = np.inf
 
-    led_to, edges = graph.link_after, np.arange(len(tail))
-    is_inside = np.zeros(size, dtype=bool)
-    is_inside[head[led_to != edges]] = True
-    ahead = head[led_to]
-    is_level = (level[ahead] == level[tail]) & is_least & is_least[led_to]
-    rises: Bools = (level[ahead] > level[tail]) | (is_level & (hops[ahead] > hops[tail]))
-    like = np.arange(size)
-    like[head] = ahead
-    rank = np.argsort(np.lexsort((~is_inside, hops[like], level[like], is_other)))
-    return np.flatnonzero(is_open & (rises | is_inside[tail])), rank
+    may_leave = np.isfinite(distance) & (graph.through | is_source)
+    is_usable = np.isfinite(cost) & may_leave[tail] & ~is_source[head]
+    is_judged = is_usable & ~is_approach & (is_link | ~is_source[tail])
+    is_least_cost = is_usable & (distance[tail] + cost <= distance[head] + rounding)
+    is_tied = is_judged & is_least_cost & (level[head] == level[before])
+    hops = np.zeros(size)
+    if is_tied.any():
+        hops = _least_costs(graph, np.where(is_least_cost, is_link, np.inf), source)
 
-
-Walk = tuple[tuple[int, ...], int, int, bool]
-"""Its arcs, its last vertex, a bit for each node that it has reached, and whether the last node
-was new to it."""
+    rises = (level[head] > level[before]) | (is_tied & (hops[head] > hops[before]))
+    order = np.lexsort((is_link_end, hops[labelled_by], level, ~is_source))
+    return np.flatnonzero(is_usable & (rises | ~is_judged)), np.argsort(order)
 
 
-class _Walker:
-    """It lists the paths that pass no node twice, or on a network with turns no link twice.
+def _least_costs(graph: RoadGraph, cost: Floats, source: int) -> Floats:
+    """Return the least cost from the source to each vertex, given the cost of each edge."""
+    least: Floats = dijkstra(graph.matrix(cost)[0], indices=graph.exits[source])
+    least[source] = 0.0
+    return least[: len(graph.through)]
 
-    A path ends when it first reaches its destination.
-    """
 
-    def __init__(self, roads: Commodities, node_after: Ints) -> None:
-        self._roads, self._node_after, graph = roads, node_after.tolist(), roads.graph
-        self._leaving: list[list[tuple[int, int]]] = [[] for _ in graph.through]
-        for edge, (tail, head) in enumerate(np.column_stack([graph.tail, graph.head]).tolist()):
-            self._leaving[tail].append((edge, head))
-        self._is_open, self._through = roads.is_open.ravel().tolist(), graph.through.tolist()
-        self._trees = list(pairwise(roads.tree_start.tolist()))
-
-    def listed(self) -> list[list[tuple[int, ...]]]:
-        """By commodity: the arcs of each path."""
-        paths: list[list[tuple[int, ...]]] = [[] for _ in self._roads.ids]
-        tried = count = 0
-        for tree in self._trees:
-            start, offset, ends = self._start(*tree)
-            waiting = [start]
-            while waiting:
-                arcs, vertex, _, is_new = walk = waiting.pop()
-                if is_new and vertex in ends:
-                    paths[ends[vertex]].append(arcs)
-                    count += 1
-                waiting += self._longer(walk, offset)
-                if count > MOST_LISTED or (tried := tried + 1) > _MOST_TRIED:
-                    raise InputError(
-                        f'routes.set = "all" is too large to list here. It has an estimated '
-                        f"{max(self._estimate(), count):.2g} paths or more, and the most is "
-                        f'{MOST_LISTED:,}. Set routes.set = "efficient", which needs no list.'
-                    )
-        return paths
-
-    def _start(self, first: int, last: int) -> tuple[Walk, int, dict[int, int]]:
-        """Return a tree's empty walk, the number of its first arc, and its commodities by sink."""
-        roads, source = self._roads, int(self._roads.source[first])
-        ends = dict(zip(roads.sink[first:last].tolist(), range(first, last), strict=True))
-        return ((), source, 1 << source, False), int(roads.layer[first]) * roads.edges, ends
-
-    def _longer(self, walk: Walk, offset: int) -> Iterator[Walk]:
-        arcs, vertex, nodes, is_new = walk
-        has_turns = self._roads.edges > len(self._node_after)
-        for edge, head in self._leaving[vertex] if self._through[vertex] or not arcs else ():
-            if not self._is_open[offset + edge]:
-                continue
-            if edge >= len(self._node_after):
-                yield (*arcs, offset + edge), head, nodes, is_new
-                continue
-            node = 1 << self._node_after[edge]
-            if not nodes & node or (has_turns and offset + edge not in arcs):
-                yield (*arcs, offset + edge), head, nodes | node, not nodes & node
-
-    def _estimate(self) -> float:
-        """Knuth's: a random walk stands for as many as the product of the choices that it had."""
-        random, total, walks, steps = Random(0), 0.0, 0, 0
-        while steps < _WALKS:
-            walk, offset, ends = self._start(*random.choice(self._trees))
-            weight, walks = float(len(self._trees)), walks + 1
-            while longer := list(self._longer(walk, offset)):
-                walk, weight, steps = random.choice(longer), weight * len(longer), steps + 1
-                total += weight * (walk[3] and walk[1] in ends)
-        return total / walks
+def _levels(values: Floats, rounding: float) -> Floats:
+    """Rank values so that those within `rounding` of each other tie. Infinite ones stay so."""
+    levels = np.full(len(values), np.inf)
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    levels[order] = np.cumsum(np.diff(values[order], prepend=0) > rounding)
+    return levels
