@@ -43,6 +43,8 @@ class UpperLevel:
         self.exempt = np.zeros(0, dtype=bool)
         built = self.build()
         self.model, self.notices = built.model, [*built.lower_notices, *built.notices]
+        self.uses_today = built.uses_today
+        """Whether a limit or the objective is measured from today's traffic."""
         self.program = program = Program(built.model, built.piecewise, integers=True)
         self._initial = program.read()
         self._to_inputs = self._selection(built.inputs, len(self.base_inputs.vector))

@@ -15,15 +15,12 @@ class Baselines:
 
     def __init__(self, lower: LowerLevel) -> None:
         self._lower, self._statement = lower, lower.statement
-        self.is_used = False
-        """Whether anything has been measured from today's traffic."""
 
     @cached_property
     def fixed_only(self) -> Equilibrium:
         return self._lower.solve(self._statement.inputs())
 
     def today(self) -> State:
-        self.is_used = True
         return self._today
 
     def free_flow(self) -> State:

@@ -305,6 +305,12 @@ class UpperModel:
                     )
 
     @property
+    def uses_today(self) -> bool:
+        """Whether a limit or the objective is measured from today's traffic."""
+        holds_limits = self.statement.case.limits.overloaded == "hold"
+        return holds_limits or bool(self.model._readers["today"]._read)
+
+    @property
     def lower_notices(self) -> list[str]:
         """On edits that reach neither the lower level's problem nor, as responses, this one."""
         read = self.model._readers["response"]._read

@@ -200,5 +200,5 @@ def _as_case(best: Trial, today: Bilevel) -> Case:
         zones=replace(case.zones, price=values["price"], spaces=values["spaces"]),
         start=inputs.production,
         decisions={n: x for n, x in added_decisions(best).items() if n in today.upper.names},
-        today=baselines.as_data() if (baselines := best.problem.baselines).is_used else case.today,
+        today=best.problem.baselines.as_data() if upper.uses_today else case.today,
     )

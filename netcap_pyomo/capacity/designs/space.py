@@ -116,7 +116,7 @@ def open_design(
         added = additions(built)
         opens = any(("capacity", link.id) in added for link in case.network.closed)
         if anew or opens or not are_bundled(today.formulation.files):
-            measured = today.baselines.as_data() if today.baselines.is_used else case.today
+            measured = today.baselines.as_data() if upper.uses_today else case.today
             case = with_projects(replace(case, today=measured), built)
             problem = today.recipe(case)(today.control)
         else:

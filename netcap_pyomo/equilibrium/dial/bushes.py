@@ -66,14 +66,13 @@ class Bushes:
         return Splits(self, splits, logsum[self.routes.end])
 
 
-@dataclass(eq=False)
-class Preconditioner:
-    """`ClosedFormSensitivity.strong` at some loads. Warm starts hand it on, for it is dear."""
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """The loads that are close enough to `load` for one preconditioner to serve them all."""
 
     load: Floats
-    strong: tuple[Ints, Floats] | None = None
 
-    def serves(self, load: Floats) -> bool:
+    def contains(self, load: Floats) -> bool:
         return bool(np.abs(load - self.load).sum() <= _NEAR * np.abs(load).sum())
 
 
@@ -85,7 +84,7 @@ class Splits:
     by_step: Floats
     logsum: Floats
     """By commodity."""
-    preconditioner: "Preconditioner | None" = None
+    neighbourhood: Neighbourhood | None = None
 
     def carried(self, demand: Floats) -> tuple[Floats, Floats]:
         """Return the loads that a demand makes, and the trips that pass each point."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -9,10 +10,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium import state
-from netcap_pyomo.equilibrium.dial.bushes import Bushes, LogitLoading, Preconditioner, Splits
+from netcap_pyomo.equilibrium.dial.bushes import Bushes, LogitLoading, Neighbourhood, Splits
 from netcap_pyomo.equilibrium.kernel import all_cores
 from netcap_pyomo.equilibrium.separable.choice import ChoiceModel
-from netcap_pyomo.equilibrium.separable.sensitivity import ClosedFormSensitivity, Giving
+from netcap_pyomo.equilibrium.separable.sensitivity import (
+    ClosedFormSensitivity,
+    Giving,
+    Preconditioner,
+)
 from netcap_pyomo.equilibrium.state import Equilibrium, UndefinedError
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.inputs import Inputs
@@ -63,7 +68,7 @@ class _Guess:
         """The share by which the loads differ from those that their costs bring about."""
         return float(np.abs(self.excess).sum() / (np.abs(self.loaded).sum() or 1.0))
 
-    def direction(self, error: float, known: Preconditioner | None) -> Floats:
+    def direction(self, error: float, strong: Preconditioner | None) -> Floats:
         """Return Newton's step d. In y = √H d it solves (I + √H M √H) y = −√H · excess."""
         given, loading = self._given, LogitLoading(self.splits, *self._carried)
         giving = Giving(loading.choices, given.own, given.supply, self.shares)
@@ -79,7 +84,6 @@ class _Guess:
             return guess
 
         shape, strength = (len(root),) * 2, 0.3 * root**2 * loading.switching
-        strong = known.strong if known and known.serves(self.load) else None
         y, _ = cg(
             LinearOperator(shape, lambda y: y + root * lost(y), dtype=float),
             -root * self.excess,
@@ -102,6 +106,9 @@ class LogitSolver:
             statement.costs.inverse_route_dispersion,
         )
         self._bushes = Bushes(statement.system, statement.routes, spread, self._threads)
+        self._preconditioners: WeakKeyDictionary[Neighbourhood, Preconditioner] = (
+            WeakKeyDictionary()
+        )
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
@@ -109,7 +116,7 @@ class LogitSolver:
         statement, system = self.statement, self.statement.system
         state.require_supply(statement, inputs)
         self._control.counts["lower_level_solves"] += 1
-        known = start.paths.preconditioner if start and isinstance(start.paths, Splits) else None
+        known = start.paths.neighbourhood if start and isinstance(start.paths, Splits) else None
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             given = _Demand(statement, self._bushes, inputs)
             if start is None:
@@ -121,22 +128,23 @@ class LogitSolver:
             shares = given.idle.settled(at.splits.logsum, at.cost, at.shares)
             given.choosing.require_convex(shares)
         load = np.where(at.loaded < 0, at.loaded, at.load)
-        known = known if known and known.serves(load) else Preconditioner(load)
-        splits = replace(at.splits, preconditioner=known)
+        known = known if known and known.contains(load) else Neighbourhood(load)
+        splits = replace(at.splits, neighbourhood=known)
         parts = splits, load, at.cost, shares, at.unknowns, splits.logsum
         return state.require_positive(Equilibrium(system, inputs, *parts, at.gap, 0.0))
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
         splits = equilibrium.paths
-        assert isinstance(splits, Splits) and splits.preconditioner
+        assert isinstance(splits, Splits) and splits.neighbourhood
         loading = LogitLoading(splits, *splits.carried(equilibrium.demand))
         threads = self._threads * (len(self._bushes.chunks) > 1)
-        found = ClosedFormSensitivity(loading, self.statement.costs, equilibrium, threads)
-        found.strong = splits.preconditioner.strong = splits.preconditioner.strong or found.strong
+        known = self._preconditioners.get(splits.neighbourhood)
+        found = ClosedFormSensitivity(loading, self.statement.costs, equilibrium, threads, known)
+        self._preconditioners[splits.neighbourhood] = found.preconditioner
         return found
 
     def _newton(
-        self, given: _Demand, at: _Guess, goal: float, inputs: Inputs, known: Preconditioner | None
+        self, given: _Demand, at: _Guess, goal: float, inputs: Inputs, known: Neighbourhood | None
     ) -> _Guess:
         control = self._control
         for _ in range(_MOST_STEPS):
@@ -145,7 +153,8 @@ class LogitSolver:
             control.check()
             control.counts["newton_steps"] += 1
             error = np.clip(max(10 * at.gap, 0.1 * goal / at.gap), 1e-4, _ROUGH)
-            at, before = _searched(given, at, at.direction(error, known)), at
+            strong = self._preconditioners.get(known) if known and known.contains(at.load) else None
+            at, before = _searched(given, at, at.direction(error, strong)), at
             if at is before or _ROUNDING > at.gap > 0.5 * before.gap:
                 break
         state.require_rising(self.statement, inputs, at.load)

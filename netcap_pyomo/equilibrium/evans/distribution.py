@@ -45,8 +45,9 @@ class Distribution(ChoiceModel):
             value += moved @ (self._spread * (np.log(share / wanted) + raised))
             curvature = direction**2 @ costs.slope(there) + moved @ (self._spread * change / share)
             if len(self._own.non_logit):
-                shares[choices] = share
-                crowding = moved @ (self._constant(shares) - constant)
+                trial_shares = shares.copy()
+                trial_shares[choices] = share
+                crowding = moved @ (self._constant(trial_shares) - constant)
                 value, curvature = value + crowding, curvature + crowding / step
             return float(value), float(curvature)
 

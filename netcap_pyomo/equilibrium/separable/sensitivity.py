@@ -40,6 +40,8 @@ _TOLERANCE = 1e-9
 _SINGLE_PRECISION = 1e-3
 """Where this error is allowed, single precision serves. It is half again as quick."""
 
+Preconditioner = tuple[Ints, Floats]
+
 
 class Giving:
     """How the choices give way to their costs: W and Ω, at those supplies and shares."""
@@ -65,7 +67,12 @@ class ClosedFormSensitivity:
     """Solves by conjugate gradients, with a dense factorisation of the strongest feedback only."""
 
     def __init__(
-        self, loading: Loading, costs: Costs, equilibrium: Equilibrium, threads: int
+        self,
+        loading: Loading,
+        costs: Costs,
+        equilibrium: Equilibrium,
+        threads: int,
+        preconditioner: Preconditioner | None = None,
     ) -> None:
         """A `threads` of 0 says that the network is too small for work to be shared."""
         self._system = system = equilibrium.system
@@ -84,6 +91,7 @@ class ClosedFormSensitivity:
         self._on_choices = own.by_inputs(self._giving.amount)
         self._footprint = loading.by_set(self._giving.weight)
         """B Ω, as loads × sets."""
+        self.preconditioner = preconditioner or self._new_preconditioner()
 
     def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
         system, size, choices = self._system, len(self._slope), len(self._system.set_of)
@@ -99,7 +107,6 @@ class ClosedFormSensitivity:
             on_choices = sp.csr_array(on_choices * system.size)
             moved = self._spreading @ supplied - self._logit(self._on_choices @ changes)
             result += (on_choices @ moved).toarray()
-        _ = self.strong  # It is made here, before the threads that need it.
 
         def columns(block: slice) -> None:
             load, cost = self._respond(
@@ -197,15 +204,14 @@ class ClosedFormSensitivity:
 
     def _precondition(self, residual: Floats) -> Floats:
         """Return (I + P K P)⁻¹ · residual, with K = √H M √H cut down to its strongest rows."""
-        rows, damping = self.strong
+        rows, damping = self.preconditioner
         if not len(rows):
             return residual
         pushed = np.zeros_like(residual)
         pushed[rows] = damping @ residual[rows]
         return np.subtract(residual, self._project(pushed), out=pushed)
 
-    @cached_property
-    def strong(self) -> tuple[Ints, Floats]:
+    def _new_preconditioner(self) -> Preconditioner:
         """The rows with the strongest feedback, and K (I + P K)⁻¹ on them.
 
         It only makes the solves quicker, so without detours that of a near equilibrium may be set.
