@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
-from netcap_pyomo.capacity.checks.verify import note_ties, verified
+from netcap_pyomo.capacity.checks.verify import note_ties
 from netcap_pyomo.capacity.designs.choice import Choice
-from netcap_pyomo.capacity.explain.bottlenecks import find_bottlenecks
-from netcap_pyomo.capacity.explain.growth import Growth, Sample, check_growth
-from netcap_pyomo.capacity.explain.recheck import recheck_gains
+from netcap_pyomo.capacity.explain.explanation import explain
+from netcap_pyomo.capacity.explain.growth import Growth, Sample
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.multistart import Start, multistart
 from netcap_pyomo.capacity.overload import overloaded
@@ -162,20 +161,17 @@ def conclude(
     """Verify the search's best point, and work out what limits it."""
     assert search.best is not None
     control, case = search.problem.control, search.problem.case
-    with control.finishing():
-        best = verified(search.best)
-        bottlenecks, unique = find_bottlenecks(best, probe=search.status != "stopped")
+    profile = search.problem.profile
+    is_plain_solve = command == "solve" and not choice and not starts
+    is_default_method = profile.method == "sab" and profile.sab.step == "adaptive"
+    explanation = explain(search, recheck, may_improve=is_plain_solve and is_default_method)
+    best = explanation.best
+    bottlenecks = explanation.bottlenecks
+    growth = explanation.growth
     with control.timed():
-        growth = check_growth(best)
-        is_sound = search.status != "stopped" and search.is_exact
-        if is_sound:
-            bottlenecks = recheck_gains(best, bottlenecks, recheck)
-        elif search.status != "stopped" and recheck and bottlenecks:
-            control.notice(
-                "The gains and shadow prices are rough: the optimum is not known closely enough "
-                "to check them by solving again. Try a real project as a scenario."
-            )
-        to_enlarge = fix_first(best, bottlenecks, max(recheck, 0) * is_sound, recheck <= RECHECKS)
+        # A gain over a search that stalled would include what that search left unfound.
+        projects = max(recheck, 0) if search.is_exact and search.status == "converged" else 0
+        to_enlarge = fix_first(best, bottlenecks, projects, recheck <= RECHECKS)
     note_ties(best, [found.limit for found in bottlenecks])
     facts, tables = describe_point(best, bottlenecks)
     equilibrium, upper = best.equilibrium, best.problem.upper
@@ -196,7 +192,7 @@ def conclude(
         "iterations": len(search.history) - 1,
         "stop_reason": search.reason,
         **facts,
-        "unique_shadow_prices": unique,
+        "unique_shadow_prices": explanation.has_unique_prices,
         "fix_first": to_enlarge,
         "growth_check": _growth_facts(growth),
     }

@@ -100,6 +100,24 @@ def test_gains_are_right_at_an_optimum_on_a_kink():
     np.testing.assert_allclose(checked.gain, checked.resolved_gain, rtol=0.01)
 
 
+def town_with_other_last_digits(seed):
+    """Another processor's rounding, imitated by a change of two units in the last place."""
+    case = netcap.load_case("town")
+    times = case.network.free_flow_time
+    noise = 2e-16 * np.random.default_rng(seed).integers(-2, 3, len(times))
+    return replace(case, network=replace(case.network, free_flow_time=times * (1 + noise)))
+
+
+@pytest.mark.parametrize(
+    "seed", [9, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 4, 5, 14))]
+)
+def test_the_gains_on_a_kink_do_not_hang_on_the_last_digits(seed):
+    result = netcap.solve(town_with_other_last_digits(seed), solver="sab-evans")
+    checked = result.bottlenecks.dropna(subset="resolved_gain")
+    assert result.capacity == pytest.approx(21_292.145, abs=0.01)
+    assert sorted(checked.resolved_gain) == pytest.approx([3.8215, 5.2492, 17.392], rel=2e-3)
+
+
 def test_limits_that_bind_together_are_flagged():
     links = pd.DataFrame(
         {"from": ["A", "B", "m"], "to": ["m", "m", "C"], "capacity": [60, 40, 100]}

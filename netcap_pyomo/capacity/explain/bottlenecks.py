@@ -1,4 +1,7 @@
-"""The limits that bind: their shadow prices, and the worth of really enlarging each."""
+"""Find the limits that bind at an optimum, their shadow prices, and the gain from enlarging each.
+
+All come from post-optimality analysis of the linear program in local_model.py.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,15 +13,18 @@ from netcap_pyomo.capacity.explain.local_model import LocalModel
 
 BINDING = 1e-4
 """A limit binds when its utilization is within this of 1."""
-_PROBES = 8
-_ONE_SIDED = 25
+_MOST_KINKS = 8
+_MOST_ONE_SIDED = 25
+"""If prices are not unique, so many of the highest-priced limits get an LP solve of their own."""
 
 
 @dataclass(frozen=True)
 class Bottleneck:
+    """A limit that binds at an optimum, with the marginal gains from relaxing it."""
+
     limit: int
     shadow_price: float = np.nan
-    """Gain per unit of the limit's right side, with costs held."""
+    """Gain per unit of the limit's right side, with travel costs unchanged."""
     gain: float = np.nan
     """Gain per unit of real capacity or spaces, with its effect on costs."""
     tied_with: tuple[int, ...] = ()
@@ -30,52 +36,70 @@ class Bottleneck:
 
 
 def binding_limits(at: Trial) -> Ints:
+    """Return the limits that bind at a point, apart from rules on integer decisions alone."""
     return np.flatnonzero((at.excess >= -BINDING) & ~at.problem.upper.on_design)
 
 
-def find_bottlenecks(at: Trial, probe: bool) -> tuple[list[Bottleneck], bool]:
-    """Ranked by shadow price, and whether those prices are unique.
+def linearise_optimum(at: Trial, with_kinks: bool) -> LocalModel | None:
+    """Build the linear model of an optimum, or return None if no limit binds there.
 
-    With `probe`, kinks at the optimum are taken into account.
+    Looking for the kinks next to it costs an equilibrium for each. Logit routes have none.
     """
     limits = binding_limits(at)
     if not len(limits):
-        return [], True
+        return None
     model = LocalModel(at, limits)
-    for _ in range(_PROBES if probe and not at.problem.is_smooth else 0):
-        if not model.find_kink():
-            break
+    if with_kinks and not at.problem.is_smooth:
+        for _ in range(_MOST_KINKS):
+            if not model.add_kink():
+                break
+    return model
+
+
+def find_bottlenecks(model: LocalModel, one_sided: bool) -> list[Bottleneck]:
+    """Price each limit that binds at an optimum, and list them by shadow price, highest first.
+
+    Gains come from the duals. Where those are not unique, `one_sided` asks for the exact one-sided
+    gains of the highest-priced limits. Tied limits always get them.
+    """
+    upper = model.at.problem.upper
+    limits = model.limits
     _, duals = model.solve()
-    prices = totals(model.tangents.limits, duals, len(at.excess))
+    prices = totals(model.tangents.limits, duals, len(model.at.excess))
     gains = model.objective_slopes - duals @ model.input_slopes
-    ties = _ties(limits, model.tangents.slopes[: len(limits)] * at.problem.upper.scale)
-    size, unique, found = at.problem.upper.size, model.has_unique_prices, []
-    size_of = at.problem.upper.size_of
+    ties = _ties(limits, model.tangents.slopes[: len(limits)] * upper.scale)
+    most_one_sided = _MOST_ONE_SIDED if one_sided and not model.has_unique_prices else 0
+
+    found = []
     for rank, limit in enumerate(limits[np.argsort(-prices[limits], kind="stable")].tolist()):
         # Tied limits can share their price in any way; an even split does not depend on order.
         group = ties[limit]
-        bottleneck = Bottleneck(limit, float(prices[group].mean() / size[limit]))
-        if (column := size_of[limit]) >= 0:
-            one_sided = (probe and not unique and rank < _ONE_SIDED) or len(group) > 1
-            gain = model.gain_from([column]) if one_sided else float(gains[column])
+        bottleneck = Bottleneck(limit, float(prices[group].mean() / upper.size[limit]))
+        size = upper.size_of[limit]
+        if size >= 0 and len(group) > 1:
+            sizes = [each for each in upper.size_of[group] if each >= 0]
+            bottleneck = replace(
+                bottleneck,
+                gain=model.gain_from([size]),
+                tied_with=tuple(other for other in group if other != limit),
+                joint_gain=model.gain_from(sizes) / len(sizes),
+            )
+        elif size >= 0:
+            gain = model.gain_from([size]) if rank < most_one_sided else float(gains[size])
             bottleneck = replace(bottleneck, gain=gain)
-            if len(group) > 1:
-                columns = [c for c in size_of[group] if c >= 0]
-                others = tuple(k for k in group if k != limit)
-                bottleneck = replace(
-                    bottleneck, tied_with=others, joint_gain=model.gain_from(columns) / len(columns)
-                )
         found.append(bottleneck)
-    found.sort(key=lambda b: (-float(f"{b.shadow_price:.9g}"), b.limit))
+
+    # Prices are compared to nine digits, so that rounding does not decide the order.
+    found.sort(key=lambda each: (-float(f"{each.shadow_price:.9g}"), each.limit))
     # An equation is two limits; keep the side that has its price.
-    first = np.unique(at.problem.upper.rows[[b.limit for b in found]], return_index=True)[1]
-    return [found[k] for k in sorted(first)], unique
+    _, first = np.unique(upper.rows[[each.limit for each in found]], return_index=True)
+    return [found[k] for k in sorted(first)]
 
 
 def _ties(limits: Ints, slopes: Floats) -> dict[int, list[int]]:
-    """For each limit, all those whose slopes are the same as its own."""
-    size = np.abs(slopes).max(1)
-    return {
-        int(limit): limits[np.abs(slopes - row).max(1) <= 1e-7 * own].tolist()
-        for limit, row, own in zip(limits, slopes, size, strict=True)
-    }
+    """Map each limit to all the limits, itself included, that have the same row of slopes."""
+    ties = {}
+    for limit, row in zip(limits.tolist(), slopes, strict=True):
+        is_same = np.abs(slopes - row).max(1) <= 1e-7 * np.abs(row).max()
+        ties[limit] = limits[is_same].tolist()
+    return ties

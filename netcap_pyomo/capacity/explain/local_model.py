@@ -1,4 +1,8 @@
-"""The linear model of an optimum, from which its prices come."""
+"""The linear program that stands for the upper level close to an optimum.
+
+Its duals are the shadow prices. Parametric analysis of it tells how the optimum moves, and what it
+gains, when an input of the lower level is raised a little.
+"""
 
 from dataclasses import replace
 
@@ -10,76 +14,106 @@ from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
 from netcap_pyomo.errors import SolverError
 
 _RADIUS = 1e-5
+"""The half-width of the box around the optimum, in units of each decision's scale."""
 _KINK = 1e-3
 """Slopes that differ by more than this share over one radius lie on two sides of a kink."""
+_PENALTY = 1e4
+"""The LP's charge for a unit of excess, in units of the objective's scale."""
 
 
 class LocalModel:
-    """The LP in a small box around the optimum, with its slopes by every input."""
+    """The upper level, linearised in a small box around an optimum.
+
+    `tangents` has a row for each binding limit, and then one for each kink that has been found.
+    `input_slopes` has the same rows, with a column for each input of the lower level, and
+    `objective_slopes` is the objective's row of that kind.
+    """
 
     def __init__(self, at: Trial, limits: Ints) -> None:
-        self._at, self._limits, problem = at, limits, at.problem
-        self._lp = LpSolver(problem.formulation, problem.profile.lp)
+        self.at = at
+        self.limits = limits
         self.input_slopes = at.input_slopes(limits)
         self.tangents = Tangents(limits, at.excess[limits], at.slopes(limits))
         self.objective_slopes = at.input_slopes(np.array([OBJECTIVE]))[0]
-        self._reach = _RADIUS * problem.upper.scale
-        self._base: Floats | None = None
+        self._lp = LpSolver(at.problem.formulation, at.problem.profile.lp)
+        self._reach = _RADIUS * at.problem.upper.scale
+        self._unshifted_step: Floats | None = None
 
     def solve(self, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        at, rows = self._at, self.tangents
-        # What is on its limit to within the search's tolerance counts as exactly on it.
-        excess = np.where(rows.excess > -10 * FEASIBLE, 0.0, rows.excess) + shift
+        """Return the LP's best step and its rows' duals, with `shift` added to the excesses."""
+        at = self.at
+        # A limit that is met to within the search's tolerance counts as met exactly.
+        is_on_limit = self.tangents.excess > -10 * FEASIBLE
+        excess = np.where(is_on_limit, 0.0, self.tangents.excess) + shift
+        rows = replace(self.tangents, excess=excess)
         down, up = at.step_bounds(self._reach)
-        penalty = 1e4 * at.objective_scale
         with at.problem.control.phase("lp"):
-            return self._lp.maximise(at.gradient, down, up, replace(rows, excess=excess), penalty)
+            return self._lp.maximise(at.gradient, down, up, rows, _PENALTY * at.objective_scale)
 
-    def find_kink(self) -> bool:
-        """If the LP's step crosses a kink and breaks a limit, keep steps on this side of it.
+    def add_kink(self) -> bool:
+        """Look for a kink of the loads next to the optimum, and keep the LP on this side of it.
 
-        Across a kink the slopes of all limits change by multiples of one vector, its normal.
+        There is one if the LP's step breaks a limit at the true equilibrium, and the slopes there
+        differ from those here. Across a kink the slopes of all limits change by multiples of one
+        vector, its normal, which becomes a new row. Returns whether a row was added.
         """
-        at, (step, _) = self._at, self.solve()
-        upper, limits = at.problem.upper, self._limits
+        at = self.at
+        upper = at.problem.upper
+        step, _ = self.solve()
         if at.gradient @ step <= 1e-6 * np.abs(at.gradient) @ self._reach:
             return False
         try:
             there = at.problem.evaluate(upper.clipped(at.decision + step), at)
         except SolverError:
             return False
-        if (there.excess <= np.maximum(at.excess, 0) + 1e-9)[limits].all():
+        if (there.excess <= np.maximum(at.excess, 0) + 1e-9)[self.limits].all():
             return False
 
         def by_decisions(slopes: Floats) -> Floats:
             return slopes @ upper.decision_inputs * upper.scale
 
-        own, known = np.split(self.input_slopes, [len(limits)])
-        change = there.input_slopes(limits) - own
-        change -= by_decisions(change) @ np.linalg.pinv(by_decisions(known)) @ known
-        mixes, sizes, _ = np.linalg.svd(by_decisions(change), full_matrices=False)
-        if sizes[0] <= _KINK * np.abs(by_decisions(own)).max():
+        slopes_here, known_normals = np.split(self.input_slopes, [len(self.limits)])
+        change = there.input_slopes(self.limits) - slopes_here
+        change -= by_decisions(change) @ np.linalg.pinv(by_decisions(known_normals)) @ known_normals
+        mixtures, singular_values, _ = np.linalg.svd(by_decisions(change), full_matrices=False)
+        if singular_values[0] <= _KINK * np.abs(by_decisions(slopes_here)).max():
             return False
-        normal = mixes[:, :1].T @ change / sizes[0]
+        normal = mixtures[:, :1].T @ change / singular_values[0]
         normal *= np.sign(by_decisions(normal) @ (step / upper.scale))
-        number = np.array([len(at.excess) + len(known)])
-        self.tangents += Tangents(number, np.zeros(1), by_decisions(normal) / upper.scale)
+        row_number = np.array([len(at.excess) + len(known_normals)])
+        self.tangents += Tangents(row_number, np.zeros(1), by_decisions(normal) / upper.scale)
         self.input_slopes = np.vstack([self.input_slopes, normal])
         return True
 
     @property
     def has_unique_prices(self) -> bool:
-        """Not if more limits bind than there are independent ways to move."""
-        (down, up), upper = self._at.step_bounds(self._reach), self._at.problem.upper
-        inside = np.minimum(-down, up) >= self._reach
-        slopes = (self.tangents.slopes * upper.scale)[: len(self._limits), inside]
-        return bool(slopes.size and np.linalg.matrix_rank(slopes, rtol=1e-8) == len(self._limits))
+        """Whether the shadow prices are unique: the binding limits have independent gradients.
 
-    def gain_from(self, columns: list[int]) -> float:
-        """The LP's gain per unit added to each of those inputs. Unlike a dual, it is one-sided."""
-        if self._base is None:
-            self._base = self.solve()[0]
-        slopes = self.input_slopes[:, columns].sum(1)
+        Only the decisions that are clear of their bounds count.
+        """
+        down, up = self.at.step_bounds(self._reach)
+        is_free = np.minimum(-down, up) >= self._reach
+        scaled = self.tangents.slopes * self.at.problem.upper.scale
+        gradients = scaled[: len(self.limits), is_free]
+        if not gradients.size:
+            return False
+        singular_values = np.linalg.svd(gradients, compute_uv=False)
+        rank = np.count_nonzero(singular_values > 1e-8 * singular_values[0])
+        return bool(rank == len(self.limits))
+
+    def optimum_slopes(self, inputs: list[int]) -> Floats:
+        """Return how the optimal decisions move per unit added to each of those inputs."""
+        if self._unshifted_step is None:
+            self._unshifted_step = self.solve()[0]
+        slopes = self.input_slopes[:, inputs].sum(1)
         added = 1e-4 * _RADIUS / max(np.abs(slopes).max(), 1e-300)
-        gained = self._at.gradient @ (self.solve(added * slopes)[0] - self._base) / added
-        return float(np.round(gained + self.objective_slopes[columns].sum(), 9)) + 0.0
+        return (self.solve(added * slopes)[0] - self._unshifted_step) / added
+
+    def gain_from(self, inputs: list[int]) -> float:
+        """Return the optimum's gain per unit added to each of those inputs of the lower level.
+
+        This is a one-sided derivative, so unlike a dual it is also right at a degenerate optimum.
+        """
+        through_decisions = self.at.gradient @ self.optimum_slopes(inputs)
+        gain = through_decisions + self.objective_slopes[inputs].sum()
+        return float(np.round(gain, 9)) + 0.0  # Adding 0 turns −0 into 0.

@@ -1,16 +1,13 @@
-"""The worth of a bottleneck by solving again: with 0.1% more, and with 10% more."""
+"""Find what a bottleneck gains from being 10% larger, by solving the whole problem again."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
 
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck
-from netcap_pyomo.capacity.methods import local_search, polish
-from netcap_pyomo.capacity.sab.radius import WIDE_RADIUS
+from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
@@ -18,45 +15,14 @@ from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.nlp.pieces import at
 from netcap_pyomo.nlp.terms import variables_in
 
-ENLARGEMENT, PROJECT = 1e-3, 0.1
+PROJECT = 0.1
 _ALLOWANCE, _LEAST_ALLOWANCE = 0.15, 40
 """Projects may take this share of the run's equilibria so far, or on a small network this many."""
 _SMALL, _FEWEST_STEPS = 10_000, 4
 _PRECISION = 3e-3
 """A climb ends when its next step promises less than this share of the marginal figure."""
-_RESOLUTION = 5e-6
+RESOLUTION = 5e-6
 """A gain below this share of the objective would drown in the search's tolerance."""
-_CLOSE = 2e-3
-"""The search ends when no more than this share of the gain is left to find."""
-_KINK = "The optimum is near a kink, so the other gains and the shadow prices are rough too."
-_NEXT_LIMIT = "Another limit binds before it is 0.1% larger."
-
-
-def recheck_gains(best: Trial, bottlenecks: list[Bottleneck], count: int) -> list[Bottleneck]:
-    """The same bottlenecks, the `count` most valuable with a `resolved_gain`."""
-    problem, upper, inputs = best.problem, best.problem.upper, best.equilibrium.inputs
-    physical = [found for found in bottlenecks if upper.physical[found.limit]]
-    resolved = {}
-    for found in sorted(physical, key=lambda found: -found.gain)[: max(count, 0)]:
-        problem.control.report(f"solving again with a larger {upper.describe(found.limit)}")
-        added = ENLARGEMENT * float(inputs.vector[upper.size_of[found.limit]])
-        if added * max(found.shadow_price, 1) < _RESOLUTION * best.objective_scale:
-            continue
-        try:
-            search, start = _enlarged(best, [found.limit], ENLARGEMENT)
-            radius = WIDE_RADIUS if problem.is_smooth else 10 * ENLARGEMENT
-            polish(search, start, radius, _CLOSE * added * abs(found.gain) / best.objective_scale)
-        except (SolverError, StoppedError):
-            break
-        if search.best and search.is_exact:
-            gain = resolved[found.limit] = (search.best.objective - best.objective) / added
-            if abs(gain - found.gain) > 0.05 * max(abs(gain), found.shadow_price, 0.2):
-                problem.control.notice(
-                    f"Enlarging {upper.describe(found.limit)} gains {gain:.3g} per unit when "
-                    f"solved again, not the {found.gain:.3g} that the slopes give. "
-                    + (_NEXT_LIMIT if problem.is_smooth else _KINK)
-                )
-    return [replace(b, resolved_gain=resolved.get(b.limit, b.resolved_gain)) for b in bottlenecks]
 
 
 def project_gains(
@@ -82,7 +48,7 @@ def project_gains(
             "tolerance": _PRECISION * promises[group] / best.objective_scale,
         }
         try:
-            search, start = _enlarged(best, group, PROJECT)
+            search, start = enlarged(best, group, PROJECT)
             if is_capped:
                 Sab(search, start, lands=False).run(problem.profile.sab.model_copy(update=capped))
             else:
@@ -95,7 +61,7 @@ def project_gains(
     return found
 
 
-def _enlarged(best: Trial, limits: Sequence[int], share: float) -> tuple[Search, Trial]:
+def enlarged(best: Trial, limits: Sequence[int], share: float) -> tuple[Search, Trial]:
     """Return a search with those facilities larger by a share, and `best` as its start."""
     upper, inputs = best.problem.upper, best.equilibrium.inputs
     decision, amendments = best.decision, list(upper.amendments)

@@ -1,0 +1,123 @@
+"""Check the bottlenecks' gains by finite differences: enlarge each by 0.1%, and solve again.
+
+This is a predictor-corrector step. The optimum's linear model predicts where the new optimum lies,
+and SAB corrects that on true equilibria. Without the predictor SAB would have to creep along a
+kink, in a trust region so small that it could stop early, wherever rounding happened to leave it.
+"""
+
+from typing import NamedTuple
+
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck
+from netcap_pyomo.capacity.explain.local_model import LocalModel
+from netcap_pyomo.capacity.explain.recheck import RESOLUTION, enlarged
+from netcap_pyomo.capacity.methods import local_search, polish
+from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS, WIDE_RADIUS
+from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.errors import SolverError, StoppedError
+
+_ENLARGEMENT = 1e-3
+_PRECISION = 2e-3
+"""Solving again ends when no more than this share of the expected gain is left to find."""
+_SAME_OPTIMUM = 1e-6
+"""Two optima count as one if their objectives differ by less than this share."""
+
+
+class Resolved(NamedTuple):
+    """The optimum with one bottleneck 0.1% larger, and its gain per unit added."""
+
+    bottleneck: Bottleneck
+    optimum: Trial
+    gain: float
+
+    @property
+    def surprise(self) -> float:
+        """The gain less the one that the slopes give, or 0 if the two agree to about 5%."""
+        difference = self.gain - self.bottleneck.gain
+        size = max(abs(self.gain), self.bottleneck.shadow_price, 0.2)
+        return difference if abs(difference) > 0.05 * size else 0.0
+
+
+def resolve_gains(model: LocalModel, bottlenecks: list[Bottleneck], count: int) -> list[Resolved]:
+    """Solve again with each of the `count` most valuable links and car parks 0.1% larger.
+
+    One is left out if its gain is too small to measure, or if its optimum is not found closely.
+    """
+    best = model.at
+    problem = best.problem
+    facilities = [each for each in bottlenecks if problem.upper.physical[each.limit]]
+    facilities.sort(key=lambda each: -each.gain)
+    resolved = []
+    for bottleneck in facilities[:count]:
+        name = problem.upper.describe(bottleneck.limit)
+        problem.control.report(f"solving again with a larger {name}")
+        size = problem.upper.size_of[bottleneck.limit]
+        added = _ENLARGEMENT * float(best.equilibrium.inputs.vector[size])
+        if added * max(bottleneck.shadow_price, 1) < RESOLUTION * best.objective_scale:
+            continue
+        try:
+            search = _enlarged_search(model, bottleneck, added)
+        except (SolverError, StoppedError):
+            break
+        if search.best and search.is_exact:
+            gain = (search.best.objective - best.objective) / added
+            resolved.append(Resolved(bottleneck, search.best, gain))
+    return resolved
+
+
+def _enlarged_search(model: LocalModel, bottleneck: Bottleneck, added: float) -> Search:
+    """Search for the optimum with `added` more capacity or spaces at one bottleneck."""
+    best = model.at
+    search, start = enlarged(best, [bottleneck.limit], _ENLARGEMENT)
+    size = best.problem.upper.size_of[bottleneck.limit]
+    predicted = search.attempt(start.decision + added * model.optimum_slopes([size]), start)
+    # The prediction is of no use if it breaks a limit by more than the enlargement itself could.
+    if predicted and predicted.max_excess < _ENLARGEMENT:
+        start = predicted
+    radius = WIDE_RADIUS if best.problem.is_smooth else 10 * _ENLARGEMENT
+    tolerance = _PRECISION * added * abs(bottleneck.gain) / best.objective_scale
+    return polish(search, start, radius, tolerance)
+
+
+def adopt_better_optimum(search: Search, resolved: list[Resolved]) -> bool:
+    """Move a search on to a better local optimum, if solving again has pointed to one.
+
+    A gain well above what the slopes give can mean that the enlarged problem was solved on a higher
+    hill. A climb from there, without the enlargement, tells. Returns whether the search has moved.
+    """
+    best = search.best
+    assert best is not None
+    problem = search.problem
+    for each in resolved:
+        if each.surprise <= 0:
+            continue
+        try:
+            start = problem.evaluate(problem.upper.clipped(each.optimum.decision), each.optimum)
+            other = local_search(start, NARROW_RADIUS)
+            if other.status != "converged" or other.best is None:
+                continue
+            if other.best.objective <= best.objective + _SAME_OPTIMUM * best.objective_scale:
+                continue
+            polish(other, other.best)
+        except (SolverError, StoppedError):
+            return False
+        search.record(search.offer(other.best), best, accepted=True)
+        search.is_exact = other.is_exact
+        return True
+    return False
+
+
+def announce_surprises(best: Trial, resolved: list[Resolved]) -> None:
+    """Give a notice for each gain that solving again finds far from what the slopes give."""
+    problem = best.problem
+    if problem.is_smooth:
+        cause = "Another limit binds before it is 0.1% larger."
+    else:
+        cause = "The optimum is near a kink, so the other gains and shadow prices are rough too."
+    for each in resolved:
+        if each.surprise:
+            name = problem.upper.describe(each.bottleneck.limit)
+            problem.control.notice(
+                f"Enlarging {name} gains {each.gain:.3g} per unit when solved again, not the "
+                f"{each.bottleneck.gain:.3g} that the slopes give. {cause}"
+            )
