@@ -10,11 +10,14 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from netcap_pyomo.errors import InputError, StoppedError
+from netcap_pyomo.run_lock import RUN_LOCK
 
 log = logging.getLogger("netcap_pyomo")
 
 Progress = Callable[[str], None]
 """Called with one line on how far a run has got."""
+_HAND_IN_SHARE = 0.2
+"""Jobs stop this share of the spare time before their caller does, so that their answers arrive."""
 
 
 class Control:
@@ -36,8 +39,12 @@ class Control:
         self._nested = [0.0]
 
     def __enter__(self) -> "Control":
-        """From here the first Ctrl-C is a request to stop, and a second one aborts."""
+        """Wait for the runs of other threads, start the clock, and take over Ctrl-C.
 
+        From here the first Ctrl-C is a request to stop, and a second one aborts.
+        """
+        self.on_exit.enter_context(RUN_LOCK.acquired())
+        self.started = time.perf_counter()
         if threading.current_thread() is not threading.main_thread():
             return self
         before = signal.getsignal(signal.SIGINT)
@@ -78,6 +85,14 @@ class Control:
     @property
     def remaining(self) -> float:
         return self.time_limit - self.seconds
+
+    @property
+    def seconds_for_jobs(self) -> float:
+        """How long jobs on workers may run from now, to answer within the `timed` block."""
+        if self._deadline == math.inf:
+            return math.inf
+        spare = self.time_limit - self._deadline
+        return self._deadline - self.seconds - _HAND_IN_SHARE * spare
 
     @property
     def stop_reason(self) -> str | None:

@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import sys
 from importlib.metadata import files
 from importlib.util import find_spec
@@ -99,3 +100,27 @@ def pounce(optional_route):
     """The program itself, which starts much sooner than its launcher."""
     optional_route("sab-pounce")
     return next(str(f.locate()) for f in files("pounce-solver") if f.match("pounce/bin/pounce"))
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The address of a Dask scheduler in an empty folder, its process, and its two workers'."""
+    from distributed import Client
+
+    elsewhere, address = tmp_path / "elsewhere", tmp_path / "scheduler.json"
+    elsewhere.mkdir()
+    dask = [sys.executable, "-m", "dask"]
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", str(address)]
+    commands = [[*dask, "scheduler", "--port", "0", *common]]
+    commands += [[*dask, "worker", "--nthreads", "1", "--no-nanny", *common]] * 2
+    processes = [subprocess.Popen(c, cwd=elsewhere, stderr=subprocess.DEVNULL) for c in commands]
+    try:
+        with Client(scheduler_file=str(address), timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+            scheduler = client.scheduler.address
+        yield scheduler, processes[0], processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

@@ -4,6 +4,7 @@ import ctypes
 import sys
 import threading
 from contextlib import redirect_stdout
+from contextvars import copy_context
 from copy import deepcopy
 
 import numpy as np
@@ -55,7 +56,8 @@ def _call(search: Search, problem: Problem) -> NetcapError | None:
         except BaseException as error:
             failures.append(error)
 
-    thread = threading.Thread(target=work, daemon=True)
+    # A copy of the context shares the run lock, so that the method may start runs of its own.
+    thread = threading.Thread(target=copy_context().run, args=(work,), daemon=True)
     with redirect_stdout(sys.stderr):
         thread.start()
         try:

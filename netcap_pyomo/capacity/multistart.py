@@ -1,8 +1,8 @@
 """Seeded multi-start: fresh points and perturbations of the best, in parallel."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Iteration, Search
 from netcap_pyomo.capacity.start import inside
 from netcap_pyomo.control import Control
-from netcap_pyomo.errors import NetcapError, SolverError, StoppedError
-from netcap_pyomo.parallel import Workers
+from netcap_pyomo.errors import NetcapError, SolverError
+from netcap_pyomo.parallel import JobContext, Workers
 
 # Starts run in waves of a fixed size, so the answer does not depend on the number of workers.
 _WAVE = 8
@@ -34,7 +34,6 @@ class _Job:
     recipe: Callable[[Control], Bilevel]
     decision: Floats
     radius: float
-    deadline: float
 
 
 class _Answer(NamedTuple):
@@ -47,7 +46,7 @@ class _Answer(NamedTuple):
 
 
 def multistart(
-    first: Search, count: int, seed: int, workers: Workers, spare: float
+    first: Search, count: int, seed: int, workers: Workers
 ) -> tuple[Search, list[Start]]:
     """Go on from a first search to `count` in all. Returns the best search, and a row for each."""
     problem, best, random = first.problem, first, np.random.default_rng(seed)
@@ -56,39 +55,38 @@ def multistart(
     objective = first.best.objective if first.best else np.nan
     steps, reached = len(first.history) - 1, [(objective, capacity)] * bool(first.best)
     starts = [Start(0, "first", capacity, first.status, steps, upper.stated(objective))]
-    deadline = time.time() + control.remaining - 1.2 * spare
-    try:
-        for wave in range(1, count, _WAVE):
-            centre = best.best or best.closest
-            assert centre is not None
-            numbers = range(wave, min(wave + _WAVE, count))
-            kinds = ["fresh" if number % 2 else "perturbed" for number in numbers]
-            recipe = problem.recipe()
-            jobs = [
-                _Job(recipe, _draw(centre, kind, random), 10 ** random.uniform(-1, 0.5), deadline)
-                for kind in kinds
-            ]
-            answers: dict[int, _Answer] = {}
-            try:
-                for k, answer in workers.run(_run, jobs, control):
-                    if isinstance(answer, NetcapError):
-                        control.notice(f"Start {numbers[k]} gave no answer. {answer}")
-                        starts.append(Start(numbers[k], kinds[k], np.nan, answer.status, 0))
-                    else:
-                        answers[k], steps = answer, len(answer.history) - 1
-                        row = answer.capacity, answer.status, steps, upper.stated(answer.objective)
-                        starts.append(Start(numbers[k], kinds[k], *row))
-                        reached.append((answer.objective, answer.capacity))
-                    top = f": the best has {upper.in_words(*max(reached))}" if reached else ""
-                    control.report(f"{len(starts)} of {count} starts{top}")
-            finally:
-                best = _better(best, [answers[k] for k in sorted(answers)])
-        control.check()
-        if any(start.status == "stopped" for start in starts) and time.time() > deadline:
-            raise StoppedError("time limit")
-    except StoppedError as stop:
-        best.end("stopped", str(stop))
+
+    def record(wave: int, position: int, answer: _Answer | NetcapError) -> None:
+        number = wave + position
+        if isinstance(answer, NetcapError):
+            control.notice(f"Start {number} gave no answer. {answer}")
+            starts.append(Start(number, _kind(number), np.nan, answer.status, 0))
+        else:
+            steps = len(answer.history) - 1
+            row = answer.capacity, answer.status, steps, upper.stated(answer.objective)
+            starts.append(Start(number, _kind(number), *row))
+            reached.append((answer.objective, answer.capacity))
+        top = f": the best has {upper.in_words(*max(reached))}" if reached else ""
+        control.report(f"{len(starts)} of {count} starts{top}")
+
+    for wave in range(1, count, _WAVE):
+        centre = best.best or best.closest
+        assert centre is not None
+        recipe = problem.recipe()
+        jobs = [
+            _Job(recipe, _draw(centre, _kind(number), random), 10 ** random.uniform(-1, 0.5))
+            for number in range(wave, min(wave + _WAVE, count))
+        ]
+        batch = workers.run(_run, jobs, control, on_answer=partial(record, wave))
+        best = _better(best, [one for one in batch.answers.values() if isinstance(one, _Answer)])
+        if batch.stop:
+            best.end("stopped", str(batch.stop))
+            break
     return best, sorted(starts)
+
+
+def _kind(number: int) -> str:
+    return "fresh" if number % 2 else "perturbed"
 
 
 def _better(best: Search, answers: list[_Answer]) -> Search:
@@ -121,10 +119,9 @@ def _draw(centre: Trial, kind: str, random: np.random.Generator) -> Floats:
     return upper.clipped(np.where(is_production, production, best + policy))
 
 
-def _run(job: _Job) -> _Answer:
-    with Control(max(job.deadline - time.time(), 0)) as control, control.timed():
-        problem = job.recipe(control)
-        search = local_search(inside(problem.evaluate(job.decision)), job.radius, edges=True)
+def _run(job: _Job, context: JobContext) -> _Answer:
+    problem = job.recipe(context.control)
+    search = local_search(inside(problem.evaluate(job.decision)), job.radius, edges=True)
     if search.best is None:
         raise SolverError("It found no way back inside the limits.")
     best = search.best

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,6 +13,7 @@ from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import OBJECTIVE, Trial
 from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import InputError, StoppedError
+from netcap_pyomo.run_lock import RUN_LOCK
 
 _MEMORY, _FEWEST_KEPT, _MOST_KEPT = 10_000_000, 8, 2_000
 """As many points are kept as fit in the first number, in origins × links, within the other two."""
@@ -95,7 +96,9 @@ class Problem:
 
         A run that is over ends its method by SystemExit, which `except Exception` does not catch.
         """
-        with self._lock, self._blas.limit(limits=1):
+        # The run of a method file has the run lock already, whichever thread evaluates.
+        run_lock = nullcontext() if self._on_trial else RUN_LOCK.acquired()
+        with run_lock, self._lock, self._blas.limit(limits=1):
             if self._is_closed:
                 raise SystemExit
             try:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,12 +40,14 @@ _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "netcap",
 }
+_STYLE_LOCK = threading.RLock()
+"""Matplotlib's settings belong to the whole process, so one thread at a time may change them."""
 
 
 @contextmanager
 def styled() -> Iterator[None]:
     """Charts are built inside this. The user's own matplotlib settings are left as they were."""
-    with style.context(["default", _STYLE]):
+    with _STYLE_LOCK, style.context(["default", _STYLE]):
         yield
 
 

@@ -20,6 +20,7 @@ from netcap_pyomo.formulation.route_set import MOST_LISTED
 from netcap_pyomo.nlp.factory import register
 from netcap_pyomo.nlp.optimality import relax
 from netcap_pyomo.results.atomic import write_files
+from netcap_pyomo.run_lock import RUN_LOCK
 from netcap_pyomo.runs.assignment import production_for
 from netcap_pyomo.runs.live_lower import live_lower
 from netcap_pyomo.runs.network_capacity import open_problem
@@ -108,7 +109,11 @@ def export(
     built = pyomo_model(case, level, productions, solver=solver, model=model, paths=paths)
     if level == "mpec":
         relax(built, _EXPORTED_RELAXATION)
-    with tempfile.TemporaryDirectory() as scratch, LoggingIntercept(module="pyomo"):
+    with (
+        RUN_LOCK.acquired(),
+        tempfile.TemporaryDirectory() as scratch,
+        LoggingIntercept(module="pyomo"),
+    ):
         try:
             options = {"symbolic_solver_labels": True}
             built.write(str(Path(scratch, path.name)), _FORMATS[path.suffix], io_options=options)

@@ -119,14 +119,14 @@ def search_from(
         spare = _FINISHING_SHARE * control.time_limit if control.time_limit < np.inf else 0.0
     with control.timed(spare), Workers(starts.workers, starts.scheduler) as workers:
         if choice:
-            search = choice.search(workers, starts.seed, spare)
+            search = choice.search(workers, starts.seed)
         else:
             search = local_search(points[-1], escape=True, edges=starts.count > 1)
         for point in [] if problem.profile.file or choice else points[:-1]:
             search.offer(point)
         rows: list[Start] = []
         if starts.count > 1:
-            search, rows = multistart(search, starts.count, starts.seed, workers, spare)
+            search, rows = multistart(search, starts.count, starts.seed, workers)
     require_feasible(search)
     control.counts["search_equilibria"] = control.counts["lower_level_solves"]
     return search, rows

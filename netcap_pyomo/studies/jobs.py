@@ -8,10 +8,10 @@ from pathlib import Path
 from uuid import uuid4
 
 from netcap_pyomo.control import Control
-from netcap_pyomo.errors import InputError, StoppedError
+from netcap_pyomo.errors import InputError, NetcapError, StoppedError
 from netcap_pyomo.formulation.cache import are_bundled
 from netcap_pyomo.nlp.terms import fingerprint
-from netcap_pyomo.parallel import Workers
+from netcap_pyomo.parallel import JobContext, Workers
 from netcap_pyomo.resources import code_hash
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import run_folder, write_result
@@ -55,14 +55,18 @@ def run_jobs(
             reused = len(outcomes)
         waiting = [name for name in jobs if name not in outcomes]
         control.report(f"{len(outcomes)} of {len(jobs)} runs done")
-        for number, outcome in pool.run(_run, [jobs[name] for name in waiting], control):
-            name = waiting[number]
+
+        def record(position: int, outcome: Result | NetcapError) -> None:
+            name = waiting[position]
             if isinstance(outcome, Result):
                 outcome = _keep(outcome, name, jobs[name], folder, control)
             else:
                 control.notice(f"'{name}' gave no answer. {outcome}")
             outcomes[name] = outcome
             control.report(f"{len(outcomes)} of {len(jobs)} runs done")
+
+        batch = pool.run(_run, [jobs[name] for name in waiting], control, on_answer=record)
+        batch.raise_if_stopped()
     except StoppedError as stop:
         control.notice(
             f"The study stopped ({stop}) after {len(outcomes)} of {len(jobs)} runs. "
@@ -79,20 +83,22 @@ def _with_fingerprints(jobs: dict[str, Job], pool: Workers, control: Control) ->
     """A user's file may read data of its own, so its text does not say what model it builds."""
     edited = [name for name, job in jobs.items() if not are_bundled(job.setup.formulation.files)]
     marked = dict(jobs)
-    for k, found in pool.run(_fingerprint, [jobs[name].setup for name in edited], control):
+    batch = pool.run(_fingerprint, [jobs[name].setup for name in edited], control)
+    batch.raise_if_stopped()
+    for k, found in batch.answers.items():
         # A model that cannot be built matches no saved run.
         models = found if isinstance(found, str) else uuid4().hex
         marked[edited[k]] = replace(jobs[edited[k]], models=models)
     return marked
 
 
-def _fingerprint(setup: Setup) -> str:
+def _fingerprint(setup: Setup, _: JobContext) -> str:
     with Control() as control:
         problem = open_problem(setup, control, integers=True)
         return fingerprint(problem.lower.statement.live.model) + fingerprint(problem.upper.model)
 
 
-def _run(job: Job) -> Result:
+def _run(job: Job, _: JobContext) -> Result:
     with Control(job.time_limit) as control:
         if job.command == "reserve":
             return run_reserve(job.setup, control)

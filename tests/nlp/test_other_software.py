@@ -51,10 +51,9 @@ def test_the_lp_takes_its_threads_after_any_earlier_solve(profile_file, threads)
 def test_workers_keep_the_threads_that_the_user_set(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "7")
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    names = ["NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"]
     with Workers(2) as workers:
-        seen = dict(
-            workers.run(os.getenv, ["NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"], Control())
-        )
+        seen = workers.run(lambda name, _: os.getenv(name), names, Control()).answers
     assert seen == {0: "7", 1: "1"}
 
 

@@ -80,7 +80,7 @@ def test_local_processes_give_the_same_results(study, serial):
 def test_dask_workers_give_the_same_results_without_the_clients_files(
     study, serial, cluster, monkeypatch
 ):
-    scheduler, _ = cluster
+    scheduler, *_ = cluster
     monkeypatch.chdir(study.parent)
 
     def take_the_files_away(_):
@@ -102,7 +102,7 @@ def test_dask_workers_give_the_same_results_without_the_clients_files(
 def test_a_lost_scheduler_leaves_the_rows_so_far_and_the_way_to_resume(
     study, serial, cluster, tmp_path, caplog, monkeypatch
 ):
-    (scheduler, process), out = cluster, tmp_path / "out"
+    (scheduler, process, _), out = cluster, tmp_path / "out"
     monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
 
     def lose_it(line):
@@ -122,7 +122,7 @@ def test_a_lost_scheduler_leaves_the_rows_so_far_and_the_way_to_resume(
 
 
 def test_a_scheduler_lost_before_the_further_starts_leaves_the_first(cluster):
-    scheduler, process = cluster
+    scheduler, process, _ = cluster
 
     def lose_it(line):
         if line.startswith("iteration"):

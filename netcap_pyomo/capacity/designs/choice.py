@@ -1,16 +1,14 @@
 """The best design: of all where they are few, and otherwise of those that a search tries."""
 
-import time
 from collections.abc import Iterable, Sequence
 from itertools import compress
-from uuid import uuid4
 
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.designs.guide import Forecast, most_promising
-from netcap_pyomo.capacity.designs.solving import Outcome, Run, solve_design
+from netcap_pyomo.capacity.designs.solving import DesignJob, Outcome, solve_design
 from netcap_pyomo.capacity.designs.space import Design, Space, open_design, within_rules
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Search
@@ -23,7 +21,7 @@ from netcap_pyomo.errors import (
     UnboundedError,
 )
 from netcap_pyomo.io.projects import Project
-from netcap_pyomo.parallel import Workers
+from netcap_pyomo.parallel import Shared, Workers
 
 _USUAL_DESIGNS, _USUAL_SIZE, _FEWEST, _MOST = 120, 2_000, 16, 256
 """So many designs are solved at that size in origins × links, and fewer on a larger network."""
@@ -81,13 +79,12 @@ class Choice:
         own = range(len(design) - len(self.projects), len(design))
         return [(*design[:k], 0.0, *design[k + 1 :]) for k in own if design[k]]
 
-    def search(self, workers: Workers, seed: int, spare: float) -> Search:
+    def search(self, workers: Workers, seed: int) -> Search:
         """Return the search of the best design, as a problem of the case with its projects."""
         today, control = self.today, self.today.control
-        deadline, stop = time.time() + control.remaining - 1.2 * spare, None
-        own = None if workers.is_cluster else today
-        self._run = Run(uuid4().hex, today.recipe(), self.projects, deadline, own)
-        self._workers = workers.or_here() if today.size <= _TINY else workers
+        stop = None
+        self._shared = Shared(today.recipe(), today)
+        self._workers = workers.for_quick_jobs() if today.size <= _TINY else workers
         try:
             self._begin()
             self._explore(np.random.default_rng(seed))
@@ -172,18 +169,12 @@ class Choice:
     ) -> None:
         control, upper, designs = self.today.control, self.today.upper, list(designs)
         is_thorough |= self._are_few
-        jobs = [(self._run, d, near or self._nearest(d), is_thorough) for d in designs]
+        jobs = [DesignJob(d, self.projects, near or self._nearest(d), is_thorough) for d in designs]
         self._thorough.update(designs * is_thorough)
-        answers = {}
-        try:
-            for k, answer in self._workers.run(solve_design, jobs, control):
-                answers[k] = answer
-        finally:
-            for k, answer in sorted(answers.items()):
-                self._keep(designs[k], answer)
-        control.check()
-        if time.time() > self._run.deadline:
-            raise StoppedError("time limit")
+        batch = self._workers.run(solve_design, jobs, control, shared=self._shared)
+        for k, answer in batch.answers.items():
+            self._keep(designs[k], answer)
+        batch.raise_if_stopped()
         if self.tried and not (best := self.tried[self.ranked[0]]).excess:
             control.report(f"{len(self.tried)} designs: the best has {upper.in_words(*best[:2])}")
 

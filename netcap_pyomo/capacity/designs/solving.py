@@ -1,8 +1,7 @@
 """The optimum of one design, warm from that of another, here or on a worker."""
 
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
@@ -11,15 +10,13 @@ from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Iteration, Search
 from netcap_pyomo.capacity.start import inside
-from netcap_pyomo.control import Control
 from netcap_pyomo.errors import OverloadedError, SolverError, StoppedError
 from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.io.projects import Project
+from netcap_pyomo.parallel import JobContext
 
 _RADIUS, _CLOSE = 0.3, 1e-5
 """To rank a design, a climb may end when it promises less than the second, as a share."""
-_OPEN: dict[str, Bilevel] = {}
-"""A worker keeps the problem of the last run that it served."""
 
 
 class Outcome(NamedTuple):
@@ -63,34 +60,20 @@ class Outcome(NamedTuple):
         return Search(problem).evaluate(decision, near)
 
 
-@dataclass(frozen=True)
-class Run:
-    """What all jobs of one search share. It travels without the open problem."""
+class DesignJob(NamedTuple):
+    """A design to solve, with the outcome of a similar design as its warm start."""
 
-    key: str
-    recipe: Callable[[Control], Bilevel]
+    design: Design
     projects: Sequence[Project]
-    deadline: float
-    problem: Bilevel | None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"problem": None}
-
-    def opened(self) -> Bilevel:
-        if not self.problem and self.key not in _OPEN:
-            while _OPEN:
-                _OPEN.popitem()[1].control.on_exit.close()
-            control = Control(max(self.deadline - time.time(), 0))
-            control.on_exit.enter_context(control.timed())
-            _OPEN[self.key] = self.recipe(control)
-        return self.problem or _OPEN[self.key]
+    near: Outcome
+    is_thorough: bool
 
 
-def solve_design(job: tuple[Run, Design, Outcome, bool]) -> Outcome:
+def solve_design(job: DesignJob, context: JobContext) -> Outcome:
     """One climb ranks a design. A thorough search also tries the escapes, and checks its end."""
-    run, design, near, is_thorough = job
-    today = run.opened()
-    problem = open_design(today, run.projects, design)
+    design, projects, near, is_thorough = job
+    today: Bilevel = context.shared
+    problem = open_design(today, projects, design)
     with problem.control.quietly():
         search = _climb(near.trial(problem, today), is_thorough)
         if not search.best and search.status != "stopped" and not problem.upper.is_settled:
