@@ -14,7 +14,7 @@ from netcap_pyomo.report.page_facts import answer, key_figures, provenance
 from netcap_pyomo.report.page_tables import listings
 from netcap_pyomo.report.table import Table
 from netcap_pyomo.results import Result
-from netcap_pyomo.results.headline import headline
+from netcap_pyomo.results.headline import headline, worth_enlarging
 
 _KINDS = {
     "assign": "Traffic assignment",
@@ -51,6 +51,7 @@ def render_page(result: Result) -> str:
         headline=headline(result.summary),
         key_figures=key_figures(result),
         answer=answer(result),
+        worth_enlarging=worth_enlarging(answer(result)),
         maps=[map_view(name, run, len(mapped) == 1) for name, run in mapped.items()],
         charts={name: chart.inline_svg() for name, chart in charts(result, False).items()},
         tables=listings(result),

@@ -74,7 +74,7 @@ _DESIGNS: _Columns = {
     "cost": ("Cost", number),
     "built": ("Built", text),
     "worth": ("Lost by leaving it out", significant),
-    **{name: _COMPARISON[name] for name in ("feasible", "upper_objective", "capacity")},
+    **{name: _COMPARISON[name] for name in ("feasible", "upper_objective", "capacity", "status")},
 }
 _DECISIONS: _Columns = {
     "decision": ("Decision", text),

@@ -5,7 +5,7 @@ from itertools import accumulate
 from math import ceil, inf, isnan, nan
 from typing import Any
 
-from netcap_pyomo.tables.findings import counted
+from netcap_pyomo.tables.findings import counted, listing
 
 Summary = Mapping[str, Any]
 FACILITIES = {"links": "link", "turns": "turn", "parking": "car park"}
@@ -18,6 +18,19 @@ _MOST, _FEW = 0.8, 0.3
 def headline(summary: Summary) -> list[str]:
     """The main finding first."""
     return _WRITERS[summary["command"]](summary)
+
+
+def worth_enlarging(summary: Summary) -> tuple[str, list[Summary]]:
+    """Choose the entries of `fix_first` to recommend, the best first, and the key of their gain.
+
+    Those that were solved again go by `project_gain`. If there are none, the key is `gain`, which
+    is per unit added. A stopped run recommends nothing, and neither does a gain of 0 or less.
+    """
+    entries = [] if summary["status"] == "stopped" else summary.get("fix_first", [])
+    if solved := [entry for entry in entries if (entry.get("project_gain") or 0) > 0]:
+        return "project_gain", solved
+    unsolved = [entry for entry in entries if "project_gain" not in entry]
+    return "gain", [entry for entry in unsolved if (entry["gain"] or 0) > 0]
 
 
 def full_turns(summary: Summary) -> list[str]:
@@ -84,9 +97,7 @@ def _headroom(s: Summary) -> list[str]:
         for kind, noun in {**FACILITIES, "rules": "rule"}.items()
         if (ids := s.get(f"binding_{kind}"))
     ]
-    held = sum(
-        one in s.get(f"held_{k}", ()) for k in FACILITIES for one in s.get(f"binding_{k}", ())
-    )
+    held = _binding_held_limits(s)
     if binding and s["status"] != "stopped":
         full = "its limit" if len(binding) == 1 and binding[0].startswith("1 ") else "their limits"
         lines.append(
@@ -96,6 +107,15 @@ def _headroom(s: Summary) -> list[str]:
         )
         lines += _turns(s)
     return lines
+
+
+def _binding_held_limits(s: Summary) -> int:
+    """Count the binding limits that are held at today's load plus the margin."""
+    return sum(
+        index in s.get(f"held_{kind}", ())
+        for kind in FACILITIES
+        for index in s.get(f"binding_{kind}", ())
+    )
 
 
 def _turns(s: Summary) -> list[str]:
@@ -198,34 +218,67 @@ def _designs(s: Summary) -> list[str]:
         + (f"({row['upper_objective']:,.7g})" if sense else f"({_trips(row['capacity'])} trips)")
         for row in search["runners_up"]
     ]
-    return [line + f" Runners-up: {'; '.join(others)}." * bool(others)]
+    if others:
+        line += f" Runners-up: {'; '.join(others)}."
+    return [line] if s.get("budget") is not None else [line, *_ruled_out(s)]
+
+
+def _ruled_out(s: Summary) -> list[str]:
+    """Say which designs were rejected because today's trips alone would overload them."""
+    overloaded = s.get("design_search", {}).get("overloaded")
+    if not overloaded:
+        return []
+    line = f"The design '{overloaded[0]['design']}' is ruled out: {overloaded[0]['reason']}."
+    if len(overloaded) > 1:
+        line += f" Today's trips also overload {counted(len(overloaded) - 1, 'other design')}."
+    return [line]
 
 
 def _projects(s: Summary) -> list[str]:
     if s.get("budget") is None:
         return []
-    if not s["projects"]:
-        return [f"Build nothing: no gain was found within the budget of {s['budget']:,.10g}."]
+    budget = f"the budget of {s['budget']:,.10g}"
     names = _joined([f"'{name}'" for name in s["projects"]])
-    return [f"Build {names}, for {s['cost']:,.10g} of the budget of {s['budget']:,.10g}."]
+    ruled_out = _ruled_out(s)
+    if s["status"] == "stopped":
+        line = f"The best design so far builds {names or 'nothing'}, within {budget}."
+    elif names:
+        line = f"Build {names}, for {s['cost']:,.10g} of {budget}."
+    elif ruled_out:
+        line = f"Build nothing: within {budget}, no design that today's trips fit gains anything."
+    else:
+        line = f"Build nothing: no gain was found within {budget}."
+    return [line, *ruled_out]
 
 
-def _enlarge_first(s: Summary) -> str:
-    sense, first = s.get("edited_objective"), s["fix_first"][0]
-    verb = "lower" if sense == "minimised" else "raise"
-    gain = f"to {verb} the objective by {{:.4g}}" if sense else "for {:,.2f} trips"
-    if solved := [one for one in s["fix_first"] if "project_gain" in one]:
-        each = "; then ".join(
-            f"{one['enlarge']}, {gain.format(one['project_gain'])}" for one in solved
-        )
-        return (
-            f"Enlarge first: {each}. Each was made 10% larger and solved again from this optimum, "
-            "so a wider search may gain more."
-        )
-    return (
-        f"Enlarge first: {first['enlarge']}, {gain.format(first['gain'])} per unit added. That "
-        "holds for small additions; solving again with 10% more was left out."
+def _enlarge_first(s: Summary) -> list[str]:
+    """Recommend what to enlarge, if anything gains, and say how that gain was found."""
+    key, entries = worth_enlarging(s)
+    advice = [f"{entry['enlarge']}, {_gain_in_words(s, entry[key])}" for entry in entries]
+    if not advice:
+        return []
+    if key == "project_gain":
+        return [
+            f"Enlarge first: {'; then '.join(advice)}. Each was made 10% larger and solved again "
+            "from this optimum, so a wider search may gain more."
+        ]
+    line = (
+        f"Enlarge first: {advice[0]} per unit added. That is true of small additions only; it was "
+        "not solved again with 10% more."
     )
+    if _binding_held_limits(s):
+        line += (
+            " A held limit moves only with a large addition, and may then gain more: "
+            "`solve --recheck 4` tries that."
+        )
+    return [line]
+
+
+def _gain_in_words(s: Summary, gain: float) -> str:
+    """Phrase a gain in trips or in the edited objective, with enough digits never to show as 0."""
+    if sense := s.get("edited_objective"):
+        return f"to {'lower' if sense == 'minimised' else 'raise'} the objective by {gain:.4g}"
+    return f"for {gain:,.2f} trips" if gain >= 0.1 else f"for {gain:.2g} trips"
 
 
 def _solve(s: Summary) -> list[str]:
@@ -246,9 +299,7 @@ def _solve(s: Summary) -> list[str]:
     if "design_search" in s and s["status"] == "converged":
         ending = f"The search took {s['seconds']:.1f} s."
         ending += " Each design's value is a local optimum." * bool(s["iterations"])
-    lines = [*_headroom(s), *_decisions(s), *_designs(s)]
-    if s["status"] != "stopped" and s["fix_first"] and s["fix_first"][0]["gain"] > 0:
-        lines.append(_enlarge_first(s))
+    lines = [*_headroom(s), *_decisions(s), *_designs(s), *_enlarge_first(s)]
     peak = f"peak utilization {s['peak_utilization']:.6f}, " * bool(s["peak_utilization"])
     lines += [
         ending,
@@ -272,6 +323,12 @@ def _solve(s: Summary) -> list[str]:
 
 
 def _growth(check: Summary) -> str:
+    if check["first_break"] == 0:
+        return (
+            f"Growth check: today's trips alone overload {check['limit']} at this answer, which "
+            f"fits only with the added trips. The worst load on the way is "
+            f"{check['peak_utilization']:.1%} of a limit."
+        )
     if check["first_break"] is not None:
         return (
             f"Growth check: on the way there {check['limit']} breaks its limit, first at "
@@ -322,21 +379,35 @@ def _reserve(s: Summary) -> list[str]:
 
 
 def _optimize(s: Summary) -> list[str]:
+    """Write the headline of `optimize`: that of `solve`, with what to build and what it gains."""
     first, second, *rest = _solve(s)
-    policy = "Today's trips do not fit under today's policy; this one makes them fit."
-    if s["base_capacity"] is not None and s.get("edited_objective"):
-        was, now = s["base_objective"], s["upper_objective"]
-        policy = f"Today's policy reaches {was:,.7g}, so this one changes it by {now - was:+,.6g}."
-    elif s["base_capacity"] is not None:
-        change = s["capacity"] - s["base_capacity"]
-        base, gain = _figures(s["base_capacity"], change)
-        share = change / (s["base_capacity"] or 1)
-        policy = f"Today's policy carries {base}, so this one adds {gain} ({share:+.2%})."
+    same_projects = ", with the same projects" if s.get("projects") else ""
     return [
-        *(first, second, *_projects(s), policy, *rest),
-        "Gains per unit added assume that the policy is optimised again afterwards"
-        + (", with the same projects." if s.get("projects") else "."),
+        first,
+        second,
+        *_projects(s),
+        _gain_over_today(s),
+        *rest,
+        f"Gains per unit added assume that the policy is then optimised again{same_projects}.",
     ]
+
+
+def _gain_over_today(s: Summary) -> str:
+    """Compare an optimised policy with today's, or say why the two cannot be compared."""
+    if s["base_capacity"] is None:
+        # An older result has no such status, and lacks a capacity only if it was overloaded.
+        status = s.get("base_status", "overloaded")
+        if status == "overloaded":
+            return "Today's trips do not fit under today's policy; this one makes them fit."
+        ending = "was stopped" if status == "stopped" else status
+        return f"The search under today's policy {ending}, so the gain over it is not known."
+    if s.get("edited_objective"):
+        was, now = s["base_objective"], s["upper_objective"]
+        return f"Today's policy reaches {was:,.7g}, so this one changes it by {now - was:+,.6g}."
+    change = s["capacity"] - s["base_capacity"]
+    base, gain = _figures(s["base_capacity"], change)
+    share = round(change / (s["base_capacity"] or 1), 4) + 0.0
+    return f"Today's policy carries {base}, so this one adds {gain} ({share:+.2%})."
 
 
 def _scip_bound(s: Summary) -> list[str]:
@@ -392,6 +463,13 @@ def _many(s: Summary) -> list[str]:
     ]
     if s.get("reused"):
         lines.append(f"{s['reused']} of them were saved earlier from the same inputs, and reused.")
+    unsolved = [row["name"] for row in s["rows"] if row["status"] in ("stopped", "stalled")]
+    if s["command"] == "scenarios" and s["rows"][0]["status"] != "converged":
+        lines.append(
+            f"No changes are given: the first run, '{s['rows'][0]['name']}', was not solved."
+        )
+    elif s["command"] == "scenarios" and unsolved:
+        lines.append(f"No change is given for runs that did not converge: {listing(unsolved)}.")
     if any(row.get("edited_objective") for row in s["rows"]):
         lines.append("Judge a run with an edited objective by its value, and not by its trips.")
     return [*lines, "A capacity that a search converged to is a local optimum."]

@@ -8,7 +8,7 @@ import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck
-from netcap_pyomo.capacity.explain.recheck import project_gains
+from netcap_pyomo.capacity.explain.recheck import PROJECT, limits_after_projects, project_gains
 from netcap_pyomo.capacity.reserve import RESERVE_OBJECTIVE
 from netcap_pyomo.case import Case
 from netcap_pyomo.formulation.facilities import FACILITIES
@@ -20,6 +20,10 @@ _BOTTLENECK_COLUMNS = (
     *("gain", "resolved_gain", "tied_with", "joint_gain", "held", "load_over_size"),
 )
 _PLURALS = {"link": "links", "parking": "parking", "turn": "turns"}
+_LEAST_ELASTICITY = 1e-6
+"""A gain is rounding error if doubling the facility at that rate adds less than this share."""
+Group = tuple[int, ...]
+"""The numbers of the limits whose facilities are enlarged together."""
 
 
 def describe_point(
@@ -98,22 +102,82 @@ def saved_case(at: Trial) -> Case:
 def fix_first(
     at: Trial, bottlenecks: Sequence[Bottleneck], count: int = 0, is_capped: bool = True
 ) -> list[dict[str, Any]]:
-    """What to enlarge: up to `count` by the gain from 10% more, and then by that per unit added.
+    """Rank the binding links, turns and car parks by what enlarging them would gain.
 
-    Tied limits also count as one project.
+    Up to `count` entries come first, by their `project_gain`: the gain from 10% more, found by
+    solving again. The others follow by their `gain` per unit added. One that was solved again and
+    gained nothing is left out. Tied limits also have a joint entry. `is_capped` limits the work
+    of solving again, as in `project_gains`.
     """
-    gains: dict[tuple[int, ...], float] = {}
-    for found in (found for found in bottlenecks if np.isfinite(found.gain)):
-        gains[found.limit,] = found.gain if np.isnan(found.resolved_gain) else found.resolved_gain
+    upper = at.problem.upper
+    sizes = at.equilibrium.inputs.vector[upper.size_of]
+    unit_gains = _unit_gains(at, bottlenecks)
+    forecasts = {
+        group: gain * PROJECT * sizes[list(group)].sum() for group, gain in unit_gains.items()
+    }
+    if count:
+        for group, gain in _gains_from_lifting_held_limits(at, bottlenecks).items():
+            forecasts[group] += gain
+    solved = project_gains(at, forecasts, count, is_capped)
+
+    entries = []
+    for group in sorted(unit_gains, key=lambda group: (-solved.get(group, 0), -unit_gains[group])):
+        entry = {"enlarge": " and ".join(map(upper.describe, group)), "gain": unit_gains[group]}
+        if group not in solved:
+            entries.append(entry)
+        elif solved[group] > 0:
+            entries.append(entry | {"project_gain": solved[group]})
+    return entries
+
+
+def _unit_gains(at: Trial, bottlenecks: Sequence[Bottleneck]) -> dict[Group, float]:
+    """Return the gain per unit of capacity added, for each facility and each group of tied ones.
+
+    A gain that is only rounding error becomes 0.
+    """
+    gains: dict[Group, float] = {}
+    for found in bottlenecks:
+        if not np.isfinite(found.gain):
+            continue
+        gains[(found.limit,)] = found.gain if np.isnan(found.resolved_gain) else found.resolved_gain
         if found.tied_with:
-            group = tuple(sorted((found.limit, *found.tied_with)))
-            gains[group] = found.joint_gain
-    solved = project_gains(at, gains, count, is_capped)
-    return [
-        {"enlarge": " and ".join(map(at.problem.upper.describe, group)), "gain": gains[group]}
-        | ({"project_gain": solved[group]} if group in solved else {})
-        for group in sorted(gains, key=lambda group: (-solved.get(group, -np.inf), -gains[group]))
-    ]
+            gains[_group_of(found)] = found.joint_gain
+    sizes = at.equilibrium.inputs.vector[at.problem.upper.size_of]
+    for group, gain in gains.items():
+        if abs(gain) * sizes[list(group)].sum() < _LEAST_ELASTICITY * at.objective_scale:
+            gains[group] = 0.0
+    return gains
+
+
+def _group_of(bottleneck: Bottleneck) -> Group:
+    """Return a bottleneck's limit together with the limits that carry the same traffic."""
+    return tuple(sorted((bottleneck.limit, *bottleneck.tied_with)))
+
+
+def _gains_from_lifting_held_limits(
+    at: Trial, bottlenecks: Sequence[Bottleneck]
+) -> dict[Group, float]:
+    """Forecast, by shadow prices, what each group with a held limit gains from 10% more capacity.
+
+    A held limit stays at today's load plus the margin until the capacity passes that. Its slope by
+    the capacity is therefore 0, and the gain per unit added misses what a real project would bring.
+    """
+    upper = at.problem.upper
+    is_held = upper.is_held(at.point)
+    facilities = [found for found in bottlenecks if np.isfinite(found.gain)]
+    if not any(is_held[found.limit] for found in facilities):
+        return {}
+    limits_now = upper.sizes(at.point)
+    rise = limits_after_projects(at, [found.limit for found in facilities]) / limits_now - 1
+
+    gains = {}
+    for found in facilities:
+        group = list(_group_of(found))
+        if is_held[group].any():
+            # Tied limits share one price evenly, and the one that rises least still binds.
+            group_value = found.shadow_price * limits_now[found.limit] * len(group)
+            gains[tuple(group)] = float(group_value * rise[group].min())
+    return gains
 
 
 def _row(at: Trial, found: Bottleneck, utilization: float) -> dict[str, Any]:

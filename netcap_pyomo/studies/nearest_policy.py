@@ -1,5 +1,7 @@
 """Of equally good policies, one near today's."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -20,11 +22,17 @@ _TIDYING = SabSettings(max_iterations=40, tolerance=1e-6)
 def carried_over(problem: Bilevel, base: Trial) -> Trial:
     """Today's optimum as a decision of the larger problem."""
     inputs, named = base.equilibrium.inputs, base.problem.upper.named(base.decision)
-    return problem.evaluate(_shifted(problem, problem.upper.decide(inputs, named), True), base)
+    decision = problem.upper.decide(inputs, named)
+    return problem.evaluate(_shifted(problem, decision, inputs["price"]), base)
 
 
-def nearest_today(search: Search, start: Trial) -> Trial:
-    """Minimise the squared distance to today's policy, with the objective held."""
+def nearest_today(search: Search, start: Trial, model_decisions: Collection[str]) -> Trial:
+    """Find, of the policies that are as good as a search's best, one that is near today's.
+
+    It minimises the squared distance to today's prices and spaces, subject to no loss in the
+    objective. Those among the `model_decisions` are no part of the policy, and do not count.
+    `start` is today's optimum, which is the answer if the search gained nothing.
+    """
     best, problem = search.best, search.problem
     assert best is not None
     upper = problem.upper
@@ -33,6 +41,7 @@ def nearest_today(search: Search, start: Trial) -> Trial:
     if start.problem is problem and start.is_feasible and start.objective >= floor:
         return start
     is_policy = upper.is_input("price") | upper.is_input("spaces")
+    is_policy &= ~np.isin(upper.names, list(model_decisions))
     if not is_policy.any():
         return best
     names = [upper.program.variables[k].name for k in upper.decisions[is_policy]]
@@ -52,7 +61,7 @@ def nearest_today(search: Search, start: Trial) -> Trial:
     problem.control.report("looking for an equally good policy nearer to today's")
     try:
         second = problem.amended(Amendment(closeness), _TIDYING)
-        shifted = second.evaluate(_shifted(problem, best.decision, False), best)
+        shifted = second.evaluate(_shifted(problem, best.decision), best)
         with problem.control.quietly():
             nearer = local_search(shifted, WIDE_RADIUS).best
         if nearer:
@@ -60,14 +69,17 @@ def nearest_today(search: Search, start: Trial) -> Trial:
     except (SolverError, StoppedError) as error:
         problem.control.notice(f"The policy may not be the nearest to today's: {error}")
     with problem.control.finishing():
-        shifted = problem.evaluate(_shifted(problem, best.decision, False), best)
+        shifted = problem.evaluate(_shifted(problem, best.decision), best)
     return (
         shifted if shifted.is_feasible and shifted.objective >= floor - EQUAL * abs(floor) else best
     )
 
 
-def _shifted(problem: Bilevel, decision: Floats, from_today: bool) -> Floats:
-    """Add the same cost to every price, so that they lie in range and nearest to today's."""
+def _shifted(problem: Bilevel, decision: Floats, prices: Floats | None = None) -> Floats:
+    """Add the same cost to every price of a decision, to bring them in range and near today's.
+
+    Given `prices` by zone, those are shifted in place of the decision's, and as little as possible.
+    """
     upper, zones = problem.upper, problem.case.zones
     free = upper.is_input("price")
     own = upper.input_of[free] - upper.base_inputs.layout.span("price").start
@@ -75,13 +87,17 @@ def _shifted(problem: Bilevel, decision: Floats, from_today: bool) -> Floats:
         np.isin(problem.case.parking_zones, own).all() and (zones.duration[own] > 0).all()
     ):
         return decision
-    today, per_cost = upper.base_inputs["price"][own], 1 / zones.duration[own]
-    price = today if from_today else decision[free]
+    per_cost = 1 / zones.duration[own]
+    if prices is None:
+        price = decision[free]
+        target = upper.base_inputs["price"][own]
+    else:
+        price = target = prices[own]
     least = ((upper.low[free] - price) / per_cost).max()
     most = ((upper.high[free] - price) / per_cost).min()
-    if not from_today and least > most:
+    if prices is None and least > most:
         return decision
-    shift = np.clip((today - price) @ per_cost / (per_cost @ per_cost), *sorted((least, most)))
+    shift = np.clip((target - price) @ per_cost / (per_cost @ per_cost), *sorted((least, most)))
     shifted = decision.copy()
     shifted[free] = price + shift * per_cost
     return upper.clipped(shifted)

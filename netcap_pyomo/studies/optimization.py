@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel, Trial
+from netcap_pyomo.capacity.checks.fixed_demand import overload_by_fixed_demand
 from netcap_pyomo.capacity.designs.choice import Choice
 from netcap_pyomo.capacity.search import Search, in_words
 from netcap_pyomo.capacity.start import first_points
@@ -53,6 +54,7 @@ def optimize(
 
     It is never below that of today's policy, if the model files allow that one. Of equally good
     policies, it is one near today's. If today's trips do not fit, the policy first makes them fit.
+    `base_capacity` is today's capacity, or None unless `base_status` is "converged".
     `projects` is a table file or a DataFrame, and those that are built cost at most `budget`.
     """
     setup = Setup.of(case, solver, model)
@@ -93,6 +95,7 @@ def run_optimize(
         policy.check(case)
     limit = control.time_limit if control.time_limit < math.inf else 0.0
     today = open_problem(setup, control, True, policy.as_today(), integers=True)
+    policy = policy.without_model_decisions(today.upper, control)
     try:
         points = first_points(today)
         base, _ = search_from(points, starts, 0.7 * limit, Choice.if_needed(points[-1]))
@@ -118,6 +121,7 @@ def run_optimize(
         raise (error if base.best or choice else shortfall(problem, policy, error)) from None
     assert search.best is not None
 
+    policy_stop = search.reason if search.status == "stopped" else None
     is_worse = (
         base.best
         and search.best.objective < base.best.objective - EQUAL * base.best.objective_scale
@@ -130,9 +134,14 @@ def run_optimize(
         search, rows, choice = base, [], None
     else:
         with control.timed(0.1 * limit):
-            search.best = nearest_today(search, start)
+            search.best = nearest_today(search, start, today.upper.names)
+        if not policy.is_empty and _overloads_today(search.best, base.best):
+            search, rows, choice = base, [], None
+    baseline = _baseline_facts(base, choice if policy.is_empty else None)
     if base.status == "stopped":
         search.end("stopped", base.reason)
+    elif policy_stop is not None:
+        search.end("stopped", policy_stop)
     assert search.best is not None
 
     if choice and projects and case.limits.overloaded == "exempt":
@@ -146,8 +155,7 @@ def run_optimize(
         choice=choice,
         projects=[],
         budget=budget if projects else None,
-        base_capacity=base.best and base.best.equilibrium.total_trips,
-        base_objective=base.best and today.upper.stated(base.best.objective),
+        **baseline,
         prices=dict(zip(ids, inputs["price"].tolist(), strict=True)),
         spaces=dict(zip(ids, inputs["spaces"].tolist(), strict=True)),
     )
@@ -166,6 +174,50 @@ def run_optimize(
     if added_decisions(search.best).keys().isdisjoint(today.upper.names):
         tables.pop("decisions", None)  # the policy's table says it all
     return replace(result, _columns=tables, _inputs=saved.reproduction)
+
+
+def _baseline_facts(base: Search, projects_alone: Choice | None) -> dict[str, Any]:
+    """Return the summary keys of the search under today's policy, with values only if it converged.
+
+    A search over projects alone solves today's network again, as the design that builds nothing.
+    If that reaches a better local optimum, the difference is no gain of any project.
+    """
+    if base.status != "converged" or base.best is None:
+        return {"base_status": base.status, "base_capacity": None, "base_objective": None}
+    optima = [(base.best.objective, base.best.equilibrium.total_trips)]
+    if projects_alone:
+        for design, outcome in projects_alone.tried.items():
+            if not outcome.excess and not projects_alone.built(design):
+                optima.append((outcome.objective, outcome.capacity))
+    objective, capacity = max(optima)
+    return {
+        "base_status": base.status,
+        "base_capacity": capacity,
+        "base_objective": base.problem.upper.stated(objective),
+    }
+
+
+def _overloads_today(best: Trial, base: Trial | None) -> bool:
+    """Tell, with a notice, whether today's policy must be kept as today's trips overload the best.
+
+    `base` is the optimum under today's policy. Without one there is nothing to keep, and an
+    overload is an error.
+    """
+    control = best.problem.control
+    with control.finishing():
+        overload = overload_by_fixed_demand(best)
+        if overload is None or (base and overload_by_fixed_demand(base)):
+            return False
+    if base is None:
+        raise OverloadedError(
+            f"No policy was found that makes today's trips fit. Under the best one, {overload}. "
+            'Allow more to change, or set limits.overloaded = "hold".'
+        )
+    control.notice(
+        f"The best policy found has {in_words(best)}, but under it {overload}. Today's policy is "
+        "kept; a narrower range of prices, or fewer zones, may give one that fits."
+    )
+    return True
 
 
 def _note_exemptions(best: Trial) -> None:

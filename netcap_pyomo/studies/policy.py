@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from netcap_pyomo.capacity.compiled_upper import UpperLevel
 from netcap_pyomo.case import Case, Label
+from netcap_pyomo.control import Control
 from netcap_pyomo.errors import InputError, did_you_mean
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.tables.cells import to_label
+from netcap_pyomo.tables.findings import listing
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Policy:
     zones: tuple[Label, ...] | None = None
     exempt: tuple[Label, ...] = ()
     """Zones that get no spaces: with more, their dropped limit would come back."""
+    decided: tuple[str, ...] = ()
+    """The names of the prices and spaces that the policy leaves to the model files to decide."""
 
     @property
     def is_empty(self) -> bool:
@@ -65,16 +70,45 @@ class Policy:
         return Amendment(partial(self._confine, budget), self._free)
 
     def as_today(self) -> Amendment:
-        """For today's policy, which need not be within the bounds that files set for a new one."""
-        return Amendment(self._keep, self._free)
+        """Return the amendment that keeps today's prices and spaces, for the baseline.
 
-    def _variables(self, upper: UpperModel) -> tuple[list[Any], list[Any]]:
+        They need not be within the bounds that the model files set for a new policy.
+        """
+        return Amendment(self._keep)
+
+    def without_model_decisions(self, today: UpperLevel, control: Control) -> "Policy":
+        """Return the policy less the prices and spaces that a model file has made decisions.
+
+        The policy's bounds would cut short what the file allows, and the saved case would lose
+        them. An option that is left with nothing to change is refused. `today` is the upper level
+        under `as_today`.
+        """
+        decided: list[str] = []
+        options = ("prices", "--price-range"), ("spaces", "--extra-spaces")
+        for variables, (noun, option) in zip(self._variables(today), options, strict=True):
+            names = [variable.name for variable in variables if not variable.fixed]
+            if not names:
+                continue
+            cause = f"The model decides the {noun} itself: a model file unfixes {listing(names)}"
+            if len(names) == len(variables):
+                raise InputError(
+                    f"{cause}, so {option} has nothing left to change. Leave that option out, or "
+                    "write the policy into the model file and use `solve`."
+                )
+            control.notice(f"{cause}. The file's rules hold there, and {option} applies elsewhere.")
+            decided += names
+        return replace(self, decided=tuple(decided))
+
+    def _variables(self, upper: UpperModel | UpperLevel) -> tuple[list[Any], list[Any]]:
+        """Return the Pyomo variables that the policy may change: the prices, and the spaces."""
         m, case = upper.model, upper.statement.case
         zones = [case.zones.ids[j] for j in self.chosen(case)]
         limited = [j for j in zones if math.isfinite(m.spaces[j].value) and j not in self.exempt]
+        prices = [m.price[j] for j in zones] if self.price_range else []
+        spaces = [m.spaces[j] for j in limited] if self.extra_spaces else []
         return (
-            [m.price[j] for j in zones if self.price_range],
-            [m.spaces[j] for j in limited if self.extra_spaces],
+            [variable for variable in prices if variable.name not in self.decided],
+            [variable for variable in spaces if variable.name not in self.decided],
         )
 
     def _free(self, upper: UpperModel) -> None:
@@ -82,9 +116,10 @@ class Policy:
             variable.unfix()
 
     def _keep(self, upper: UpperModel) -> None:
-        for variable in (v for v in chain(*self._variables(upper)) if not v.fixed):
-            variable.bounds = None, None
-            variable.fix()
+        """Lift the bounds on the policy's prices and spaces, except where a model file decides."""
+        for variable in chain(*self._variables(upper)):
+            if variable.fixed:
+                variable.bounds = None, None
 
     def _confine(self, budget: bool, upper: UpperModel) -> None:
         prices, spaces = ([v for v in group if not v.fixed] for group in self._variables(upper))

@@ -65,13 +65,16 @@ def scenarios(
             {**outcome_row(plan.name, ordered[plan.name], _COLUMNS), **plan.labels}
             for plan in plans
         ]
-        first = rows[0].get("capacity")
         for row in rows:
-            row["change"] = (
-                row["capacity"] / first - 1 if first and "capacity" in row else float("nan")
-            )
+            is_known = _are_solved(rows[0], row) and rows[0]["capacity"]
+            row["change"] = row["capacity"] / rows[0]["capacity"] - 1 if is_known else float("nan")
         _add_objective_changes(rows, jobs)
         return collected("scenarios", name, control, rows, ordered, inputs, reused=reused)
+
+
+def _are_solved(*rows: dict[str, Any]) -> bool:
+    """Tell whether these runs all converged. Otherwise their difference may be unfinished work."""
+    return all(row["status"] == "converged" for row in rows)
 
 
 def _add_objective_changes(rows: list[dict[str, Any]], jobs: Mapping[str, Job]) -> None:
@@ -79,7 +82,7 @@ def _add_objective_changes(rows: list[dict[str, Any]], jobs: Mapping[str, Job]) 
     first = rows[0].get("upper_objective", 0.0)
     texts = {name: [f.source for f in job.setup.formulation.edits] for name, job in jobs.items()}
     for row in (row for row in rows if first and "upper_objective" in row):
-        if texts[row["name"]] == texts[rows[0]["name"]]:
+        if _are_solved(rows[0], row) and texts[row["name"]] == texts[rows[0]["name"]]:
             row["objective_change"] = (row["upper_objective"] - first) / abs(first)
 
 

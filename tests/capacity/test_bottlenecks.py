@@ -57,7 +57,7 @@ def test_the_gain_of_real_capacity_includes_costs_and_ties():
     assert solved[1] > 0
     assert solved[2] is None
     assert "Each was made 10% larger" in repr(base)
-    assert "10% more was left out" in repr(garage)
+    assert "not solved again with 10% more" in repr(garage)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.checks.fixed_demand import Overload, overload_by_fixed_demand
 from netcap_pyomo.capacity.designs.space import Design, open_design, within_rules
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import Sab
@@ -30,6 +31,8 @@ class Outcome(NamedTuple):
     """Its equilibrium without the parts that every worker has, if today's lower level solved it."""
     ending: tuple[str, str, bool]
     history: list[Iteration]
+    overload: Overload | None = None
+    """What today's trips alone would overload. That rules the design out, and sets `excess`."""
 
     @classmethod
     def of(cls, search: Search, today: Bilevel) -> "Outcome":
@@ -43,7 +46,12 @@ class Outcome(NamedTuple):
             at.problem.upper.named(at.decision),
         )
         ending = search.status, search.reason, search.is_exact
-        return cls(at.objective, found.total_trips, excess, named, warm, ending, search.history)
+        outcome = cls(at.objective, found.total_trips, excess, named, warm, ending, search.history)
+        with at.problem.control.finishing():
+            overload = overload_by_fixed_demand(at) if search.best else None
+        if overload:
+            return outcome._replace(excess=overload.utilization - 1, overload=overload)
+        return outcome
 
     @property
     def is_stopped(self) -> bool:

@@ -6,7 +6,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.arrays import Floats
+from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.checks.fixed_demand import overload_by_fixed_demand
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.sab.trust_region import Sab
 from netcap_pyomo.capacity.search import Search
@@ -19,6 +21,8 @@ PROJECT = 0.1
 _ALLOWANCE, _LEAST_ALLOWANCE = 0.15, 40
 """Projects may take this share of the run's equilibria so far, or on a small network this many."""
 _SMALL, _FEWEST_STEPS = 10_000, 4
+_TRIES_PER_GAIN = 3
+"""At most this many groups of limits are enlarged for each gain that is asked for."""
 _PRECISION = 3e-3
 """A climb ends when its next step promises less than this share of the marginal figure."""
 RESOLUTION = 5e-6
@@ -26,26 +30,34 @@ RESOLUTION = 5e-6
 
 
 def project_gains(
-    best: Trial, gains: dict[tuple[int, ...], float], count: int, is_capped: bool
+    best: Trial, forecasts: dict[tuple[int, ...], float], count: int, is_capped: bool
 ) -> dict[tuple[int, ...], float]:
-    """Return the gains from making the most promising groups of limits 10% larger.
+    """Find what groups of facilities gain when they are made 10% larger, by solving again.
 
-    If it `is_capped`, each gets one climb, and it ends where its allowance of equilibria does. The
-    clock has no say, so a run stays repeatable. Otherwise each gets a whole search.
+    Groups of limits are tried in the order of their forecast gains, until `count` of them have
+    gained something. The result has the gain of each group tried. That is 0 if it is a loss, if it
+    is too small to tell from the search's error, or if today's trips would then cause an overload.
+
+    If `is_capped`, each group gets one climb, and all climbs share an allowance of equilibria. The
+    clock has no say, so a run stays repeatable. Otherwise each group gets a whole search.
     """
-    problem, sizes = best.problem, best.equilibrium.inputs.vector[best.problem.upper.size_of]
-    control, found = problem.control, {}
+    problem = best.problem
+    control = problem.control
     spent = control.counts["lower_level_solves"]
-    end = spent + max(_ALLOWANCE * spent, _LEAST_ALLOWANCE * (problem.size <= _SMALL))
-    promises = {g: gain * PROJECT * sizes[list(g)].sum() for g, gain in gains.items() if gain > 0}
-    for group in sorted(promises, key=lambda group: -promises[group])[:count]:
+    end = spent + max(_ALLOWANCE * spent, _LEAST_ALLOWANCE if problem.size <= _SMALL else 0)
+    promising = [group for group, forecast in forecasts.items() if forecast > 0]
+    promising.sort(key=lambda group: -forecasts[group])
+    found: dict[tuple[int, ...], float] = {}
+    for group in promising[: _TRIES_PER_GAIN * count]:
         steps = int(end - control.counts["lower_level_solves"])
+        if sum(gain > 0 for gain in found.values()) == count:
+            break
         if is_capped and steps < _FEWEST_STEPS:
             break
         control.report(f"solving again with a 10% larger {problem.upper.describe(group[0])}")
         capped = {
             "max_iterations": steps,
-            "tolerance": _PRECISION * promises[group] / best.objective_scale,
+            "tolerance": _PRECISION * forecasts[group] / best.objective_scale,
         }
         try:
             search, start = enlarged(best, group, PROJECT)
@@ -53,16 +65,38 @@ def project_gains(
                 Sab(search, start, lands=False).run(problem.profile.sab.model_copy(update=capped))
             else:
                 search = local_search(start, escape=True)
+            if search.best and search.status == "converged":
+                found[group] = _usable_gain(best, search.best)
         except (SolverError, StoppedError):
             break
-        if not search.best or search.status != "converged":
-            break
-        found[group] = search.best.objective - best.objective
     return found
+
+
+def _usable_gain(before: Trial, after: Trial) -> float:
+    """Return the gain between two optima, or 0 if it is negligible or brings an overload today."""
+    gain = after.objective - before.objective
+    if gain <= RESOLUTION * before.objective_scale:
+        return 0.0
+    if overload_by_fixed_demand(after) and not overload_by_fixed_demand(before):
+        return 0.0
+    return gain
+
+
+def limits_after_projects(best: Trial, limits: Sequence[int]) -> Floats:
+    """Return the right side of every limit, once the facilities of `limits` are 10% larger."""
+    problem, decision = _enlarged_problem(best, limits, PROJECT)
+    return problem.upper.sizes(problem.upper.point(decision))
 
 
 def enlarged(best: Trial, limits: Sequence[int], share: float) -> tuple[Search, Trial]:
     """Return a search with those facilities larger by a share, and `best` as its start."""
+    problem, decision = _enlarged_problem(best, limits, share)
+    search = Search(problem)
+    return search, search.evaluate(decision, best)
+
+
+def _enlarged_problem(best: Trial, limits: Sequence[int], share: float) -> tuple[Bilevel, Floats]:
+    """Return the problem with those limits' facilities larger by a share, and `best`'s decision."""
     upper, inputs = best.problem.upper, best.equilibrium.inputs
     decision, amendments = best.decision, list(upper.amendments)
     for position in upper.size_of[list(limits)].tolist():
@@ -70,8 +104,8 @@ def enlarged(best: Trial, limits: Sequence[int], share: float) -> tuple[Search, 
         amendments.append(Amendment(partial(_enlarge, *inputs.layout.entry_at(position), added)))
         decision = decision + added * (upper.input_of == position)
     named = upper.named(decision)
-    search = Search(best.problem.under(amendments).pinned({n: named[n] for n in upper.design}))
-    return search, search.evaluate(search.problem.upper.decide(named=named), best)
+    problem = best.problem.under(amendments).pinned({n: named[n] for n in upper.design})
+    return problem, problem.upper.decide(named=named)
 
 
 def _enlarge(name: str, index: Any, added: float, upper: UpperModel) -> None:
