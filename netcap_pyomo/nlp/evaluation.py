@@ -9,9 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as pe
-from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad
 
 from netcap_pyomo.arrays import Floats
+from netcap_pyomo.nlp.differentiation import numeric_derivatives
 from netcap_pyomo.nlp.integrals import Integrand
 from netcap_pyomo.nlp.terms import additive_terms, is_number, summands, variables_in
 
@@ -60,9 +60,9 @@ def slopes_of(
                 for inner, part in parts:
                     add(factor * number(inner), part)
                 return
-            partials = reverse_ad(term)
-            for variable in unknowns:
-                slopes[id(variable)] += factor * partials[variable]
+            partials = numeric_derivatives(term, unknowns)
+            for variable, partial in zip(unknowns, partials, strict=True):
+                slopes[id(variable)] += factor * partial
 
     for factor, term in summands(expression, integrands):
         value += factor if term is None else factor * number(term)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 import scipy.sparse as sp
 from pyomo.core.expr import LinearExpression
-from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
 from pyomo.mpec import Complementarity
 
+from netcap_pyomo.nlp.differentiation import symbolic_derivatives
 from netcap_pyomo.nlp.terms import variables_in
 
 
@@ -35,8 +35,8 @@ def linear_sums(rows: sp.csr_array, variables: list[Any]) -> list[Any]:
 def symbolic_slopes(expression: Any) -> list[tuple[Any, Any]]:
     """Return each free variable, with the derivative by it."""
     variables = variables_in(expression)
-    partials = reverse_sd(expression) if variables else {}
-    return [(variable, partials[variable]) for variable in variables]
+    partials = symbolic_derivatives(expression, variables) if variables else []
+    return list(zip(variables, partials, strict=True))
 
 
 def sides_of(constraint: Any) -> list[AddedLimit]:

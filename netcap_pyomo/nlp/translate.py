@@ -1,12 +1,11 @@
 """Pyomo expressions as CasADi expressions, one by one or as shapes that many of them share."""
 
-from collections.abc import Callable, Collection
-from functools import cache, partial
+from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 from pyomo.core import expr as pe
 from pyomo.core import value
-from pyomo.core.expr.calculus import diff_with_pyomo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from netcap_pyomo.errors import ModelError
@@ -30,23 +29,6 @@ _NAMES = {
     MaxExpression: "max",
     MinExpression: "min",
 }
-_HYPERBOLIC_SLOPES: dict[str, Callable[[Any], Any]] = {
-    "sinh": pe.cosh,
-    "cosh": pe.sinh,
-    "tanh": lambda x: 1 - pe.tanh(x) ** 2,
-    "asinh": lambda x: (x**2 + 1) ** -0.5,
-    "acosh": lambda x: (x**2 - 1) ** -0.5,
-    "atanh": lambda x: 1 / (1 - x**2),
-}
-
-
-def _chain_rule(slope: Callable[[Any], Any], node: Any, values: Any, derivatives: Any) -> None:
-    derivatives[node.arg(0)] += derivatives[node] * slope(values[node.arg(0)])
-
-
-# The model check and the MPEC use Pyomo's own differentiation, whose table lacks these functions.
-for _name, _slope in _HYPERBOLIC_SLOPES.items():
-    diff_with_pyomo._unary_map.setdefault(_name, partial(_chain_rule, _slope))
 
 
 @cache

@@ -9,11 +9,13 @@ import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad, reverse_sd
+from pyomo.core.expr.calculus import diff_with_pyomo
 
 import netcap_pyomo as netcap
 from netcap_pyomo.control import Control
 from netcap_pyomo.nlp.compiled import Vectorised
+from netcap_pyomo.nlp.differentiation import numeric_derivatives, symbolic_derivatives
+from netcap_pyomo.nlp.evaluation import temporary_values
 from netcap_pyomo.nlp.factory import register
 from netcap_pyomo.nlp.operators import FUNCTIONS
 from netcap_pyomo.nlp.translate import SMOOTH
@@ -78,8 +80,28 @@ def test_every_smooth_function_has_the_same_slope_everywhere(name):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=at)
     expression = getattr(pyo, name)(m.x)
-    assert reverse_ad(expression)[m.x] == slope
-    assert pyo.value(reverse_sd(expression)[m.x]) == slope
+    assert numeric_derivatives(expression, [m.x]) == [slope]
+    assert pyo.value(symbolic_derivatives(expression, [m.x])[0]) == slope
+
+
+def test_nested_and_shared_hyperbolic_functions_follow_the_chain_rule():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), initialize={0: 0.3, 1: 0.7})
+    m.p = pyo.Param(initialize=0.4, mutable=True)
+    m.shared = pyo.Expression(expr=pyo.sinh(m.x[0] * pyo.tanh(m.x[1])))
+    expression = 2 * pyo.cosh(m.p) * m.shared**2 + m.x[1] * m.shared
+    expected = []
+    for x in m.x.values():
+        ends = []
+        for step in (1e-6, -1e-6):
+            with temporary_values([x], np.array([x.value + step])):
+                ends.append(pyo.value(expression))
+        expected.append((ends[0] - ends[1]) / 2e-6)
+    assert numeric_derivatives(expression, list(m.x.values())) == pytest.approx(expected, rel=1e-7)
+
+
+def test_pyomos_own_differentiation_is_left_as_it_is():
+    assert all(rule.__module__.startswith("pyomo") for rule in diff_with_pyomo._unary_map.values())
 
 
 @pytest.mark.slow
