@@ -10,8 +10,9 @@ classes a pair is (i, j, k). Without them k is None, a scalar's index, so `m.dis
 
 Edit a cost, add an objective term or add a convex constraint: the integrals, the prices of paths,
 the Jacobians, the MPEC and the costs of Evans's algorithm are all derived from this file. Keep the
-names of the variables and of the balances, which may be any linear equations.
-docs/editing-models.md has the contract.
+names of the variables and of the balances, which may be any linear equations. `m.trips` counts
+trips by car: write a term that belongs to a destination with `trips_by_any_mode(m, pair)`, so that
+it also applies to transit and any other mode. docs/editing-models.md has the contract.
 """
 
 from collections.abc import Sequence

@@ -19,6 +19,7 @@ _HOMES = {
         *("OverloadedError", "UnboundedError", "StoppedError"),
     ),
     "formulation": ("Route", "Tangent"),
+    "formulation.modes": ("trips_by_any_mode",),
     "capacity.bound.region": ("Region",),
     "nlp.components": ("fixed_variable", "add_beside"),
     "nlp.integrals": ("integral",),
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from netcap_pyomo.errors import UnboundedError as UnboundedError
     from netcap_pyomo.formulation import Route as Route
     from netcap_pyomo.formulation import Tangent as Tangent
+    from netcap_pyomo.formulation.modes import trips_by_any_mode as trips_by_any_mode
     from netcap_pyomo.io import build_case as build_case
     from netcap_pyomo.io import case_from_graph as case_from_graph
     from netcap_pyomo.io import load_case as load_case

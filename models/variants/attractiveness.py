@@ -1,13 +1,14 @@
 """Destinations draw trips in proportion to a size: q_ij ∝ A_j exp(−θ (u_ij + c_j)).
 
 A_j is the column `attractiveness` of the parking table. Without that column, it is the number of
-trips that end at j in the demand table.
+trips that end at j in the demand table. The size draws trips by every mode, so its unit does not
+matter.
 """
 
 from math import log
 from typing import Any
 
-from netcap_pyomo import Case, InputError
+from netcap_pyomo import Case, InputError, trips_by_any_mode
 
 
 def amend_lower(m: Any, case: Case) -> None:
@@ -23,4 +24,5 @@ def amend_lower(m: Any, case: Case) -> None:
                 f"trips may go to zone {j}, so it needs an attractiveness above 0, and has "
                 f"{size[j]}. Give it one in that column of the parking table."
             )
-        m.objective.expr -= m.pce_of[k] * log(size[j]) * m.trips[pair] / m.dispersion[k]
+        trips = trips_by_any_mode(m, pair)
+        m.objective.expr -= m.pce_of[k] * log(size[j]) * trips / m.dispersion[k]

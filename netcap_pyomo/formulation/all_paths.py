@@ -17,7 +17,7 @@ _STEPS_PER_PATH = 20
 """The search may take so many steps for each path that it may list."""
 _SAMPLE_STEPS = 20_000
 """After so many steps the size of the search is estimated, by as many steps of random probes."""
-_SAFETY_FACTOR = 1e4
+_SAFETY_FACTOR = 1e3
 """An estimate must exceed its limit this many times before it ends the search. The estimate is
 unbiased, so by Markov's inequality it hardly ever refuses a set that could be listed."""
 _LARGEST_WEIGHT = 1e100
@@ -29,9 +29,7 @@ def list_all_paths(roads: Commodities, node_after: Ints, most: int) -> list[list
 
     `node_after` holds the node at the head of each link.
     """
-    network = _Adjacency.of(roads, node_after)
-    spans = pairwise(roads.tree_start.tolist())
-    trees = [_SearchTree(roads, range(first, last), network) for first, last in spans]
+    trees = _search_trees(roads, node_after)
     paths: list[list[tuple[int, ...]]] = [[] for _ in roads.ids]
     most_steps = _STEPS_PER_PATH * most
     steps = 0
@@ -49,10 +47,15 @@ def list_all_paths(roads: Commodities, node_after: Ints, most: int) -> list[list
             if found > most or steps > most_steps:
                 raise _too_large(max(_estimate(trees).paths, found), most)
             if steps == _SAMPLE_STEPS:
-                size = _estimate(trees)
-                if size.steps > _SAFETY_FACTOR * most_steps:
-                    raise _too_large(size.paths, most)
+                refuse_hopeless_search(roads, node_after, most)
     return paths
+
+
+def refuse_hopeless_search(roads: Commodities, node_after: Ints, most: int) -> None:
+    """Raise InputError if a quick sample shows that the paths are far too many to list."""
+    size = _estimate(_search_trees(roads, node_after))
+    if max(size.paths, size.steps / _STEPS_PER_PATH) > _SAFETY_FACTOR * most:
+        raise _too_large(size.paths, most)
 
 
 def _too_large(paths: float, most: int) -> InputError:
@@ -151,6 +154,13 @@ class _SearchTree:
                     nodes = walk.nodes | node
                     longer.append(_Walk(walk, arc, head, nodes, walk.links | link, is_new))
         return longer
+
+
+def _search_trees(roads: Commodities, node_after: Ints) -> list[_SearchTree]:
+    """Return a search tree for each run of commodities that share a source and a layer."""
+    network = _Adjacency.of(roads, node_after)
+    spans = pairwise(roads.tree_start.tolist())
+    return [_SearchTree(roads, range(first, last), network) for first, last in spans]
 
 
 class _SearchSize(NamedTuple):

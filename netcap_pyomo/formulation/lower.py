@@ -14,6 +14,7 @@ from netcap_pyomo.formulation.contract import entries, require_still_unlimited
 from netcap_pyomo.formulation.facilities import FACILITIES
 from netcap_pyomo.formulation.files import Formulation
 from netcap_pyomo.formulation.guard import Guard
+from netcap_pyomo.formulation.modes import car_only_notices, count_other_modes
 from netcap_pyomo.formulation.records import Route
 from netcap_pyomo.formulation.time_unit import in_time_units
 from netcap_pyomo.nlp.components import bounds_to_constraints, building, stored_in
@@ -64,6 +65,8 @@ class LowerModel:
             self.has_own_balances = bool(edited) and not are_bundled(formulation.lower_files)
             """Whether a user's file wrote a balance, so that nothing is known of its form."""
             self._sort_unknowns(edited)
+            if guard and not are_bundled(formulation.lower_files):
+                self.unreached |= car_only_notices(m, self.objective)
             self.integrands = derive_integrals(m)
             self.objective_unit = in_time_units(m, self.objective, self.integrands)
             """What the objective was divided by, to be in units of time."""
@@ -134,6 +137,8 @@ class LowerModel:
         )
         added = [v for v in m.component_data_objects(pyo.Var) if id(v) not in known]
         owners = self._find_choices(added)
+        modes = self.choices[len(self.case.travellers.ids) :]
+        self.unreached |= count_other_modes(m, modes, [self.balances[owners[id(v)]] for v in modes])
         self.inputs += [v for v in added if v.fixed and id(v) not in owners]
         for entry in (v for v in self.inputs if v.value is None):
             raise ModelError(f"{entry.name} is fixed without a value. Give it one, as in fix(0).")

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from netcap_pyomo.arrays import Floats, Ints, starts_of
+from netcap_pyomo.case import Case
 from netcap_pyomo.case.graph import RoadGraph
-from netcap_pyomo.formulation.all_paths import list_all_paths
+from netcap_pyomo.formulation.all_paths import list_all_paths, refuse_hopeless_search
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.paths import PathSet
 
@@ -18,6 +19,8 @@ MOST_LISTED = 50_000
 """With more paths than this, a Pyomo model that lists them takes minutes to build and solve."""
 SAME_COST = 1e-12
 """Free-flow costs from one origin that differ by less than this share of the largest are equal."""
+_MANY_LINKS = 200
+"""With more links than this, sampling the set of all paths is quicker than building the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +122,15 @@ class RouteSet:
         path, arcs = np.hstack(found)[:, ::-1]
         arcs = arcs[np.argsort(path, kind="stable")].astype(np.int32)
         return PathSet(pair_start, starts_of(np.bincount(path)), arcs, 1 / wanted[pair])
+
+
+def refuse_unlistable_case(case: Case) -> None:
+    """Refuse a large network whose set of all paths cannot be listed, before its model is built.
+
+    This judges the case's own links, so it does not suit a model that may close some.
+    """
+    if case.routes.is_logit and case.routes.set == "all" and len(case.network.links) > _MANY_LINKS:
+        refuse_hopeless_search(Commodities.of(case), case.network.head, MOST_LISTED)
 
 
 def _efficient_edges(graph: RoadGraph, cost: Floats, source: int) -> tuple[Ints, Ints]:

@@ -25,7 +25,7 @@ from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.formulation.probe import Probe
 from netcap_pyomo.formulation.records import Route
-from netcap_pyomo.formulation.route_set import MOST_LISTED, RouteSet
+from netcap_pyomo.formulation.route_set import MOST_LISTED, RouteSet, refuse_unlistable_case
 from netcap_pyomo.formulation.system import FlowSystem
 from netcap_pyomo.remembering import Value, remembered
 
@@ -131,6 +131,8 @@ class Statement:
         """An edit for logit routes may fail on stand-in paths, so it is judged on real ones."""
         files, is_logit = self.formulation.lower_files, self.case.routes.is_logit
         is_shown = is_logit and (len(files) > 1 or not are_bundled(files))
+        if are_bundled(files):
+            refuse_unlistable_case(self.case)
         probe = Probe.of(Commodities.of(self.case))
         probed = live = self._build(probe.routes, guarded=not is_shown, lenient=is_shown)
         from netcap_pyomo.formulation.read_routes import read_route_set, shown_paths

@@ -94,9 +94,11 @@ def test_efficient_paths_with_turns_hold_the_cheapest_and_stop_at_their_destinat
     assert list(result.links.flow) == pytest.approx(list(flow[: len(links)]))
 
 
-@pytest.mark.parametrize("destination", [2, 400])
-def test_all_paths_of_a_large_grid_with_turns_are_refused_after_a_sample(destination, monkeypatch):
-    side = 20
+@pytest.mark.parametrize(("side", "destination"), [(7, 49), (20, 2), (20, 400)])
+def test_all_paths_of_a_grid_with_turns_are_refused_after_a_sample(side, destination, monkeypatch):
+    """A large grid is refused before its model is built."""
+    if side == 20:
+        monkeypatch.delattr("netcap_pyomo.formulation.lower.LowerModel")
     ends = [(k, k + 1) for k in range(1, side**2) if k % side]
     ends += [(k, k + side) for k in range(1, side**2 - side + 1)]
     links = pd.DataFrame(ends + [(j, i) for i, j in ends], columns=["from", "to"])
