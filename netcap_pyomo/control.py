@@ -20,12 +20,17 @@ _HAND_IN_SHARE = 0.2
 """Jobs stop this share of the spare time before their caller does, so that their answers arrive."""
 
 
+def check_time_limit(seconds: float | None) -> None:
+    """Raise InputError unless a time limit is None, or a number of seconds that is 0 or more."""
+    if seconds is not None and not seconds >= 0:
+        raise InputError(f"The time limit must be a number of seconds, not {seconds}.")
+
+
 class Control:
     """One run's deadline, interrupt flag, notices, work counts and time by phase."""
 
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
-        if time_limit is not None and not time_limit >= 0:
-            raise InputError(f"The time limit must be a number of seconds, not {time_limit}.")
+        check_time_limit(time_limit)
         self.started = time.perf_counter()
         self.time_limit = math.inf if time_limit is None else time_limit
         self._interrupt = threading.Event()

@@ -3,13 +3,14 @@
 import hashlib
 import os
 import pickle
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 from platformdirs import user_cache_dir
+
+from netcap_pyomo.disk import unused_path
 
 Value = TypeVar("Value")
 
@@ -27,11 +28,14 @@ def remembered(key: str | None, what: bytes, compute: Callable[[], Value]) -> Va
         path.touch()
         return value
     value = compute()
+    unfinished = unused_path(folder)
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+        with unfinished.open("xb") as file:
             pickle.dump(value, file)
-        Path(file.name).replace(path)
+        unfinished.replace(path)
         for old in sorted(folder.glob("*.pickle"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
             old.unlink()
+    with suppress(OSError):
+        unfinished.unlink(missing_ok=True)
     return value

@@ -7,7 +7,7 @@ import netcap_pyomo
 
 PACKAGE = Path(netcap_pyomo.__file__).parent
 LAYERS = [
-    *("arrays", "errors", "resources", "run_lock", "control", "parallel"),
+    *("arrays", "errors", "resources", "disk", "run_lock", "control", "parallel"),
     *("remembering", "scripts"),
     *("examples", "tables", "case", "io"),
     *("profiles", "nlp", "formulation", "equilibrium", "capacity", "results", "runs"),

@@ -77,6 +77,9 @@ def scenarios(
     study: Annotated[str, Argument(metavar="STUDY", help="A study file, or a bundled study.")],
     solver: o.Solver = None,
     set_: o.Set = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Seconds for each run (default: the study's).")
+    ] = None,
     workers: o.WorkerCount = None,
     scheduler: o.Scheduler = None,
     out: o.ResumedOut = None,
@@ -93,6 +96,7 @@ def scenarios(
             out=out,
             overrides=parse_overrides(set_ or ()),
             solver=solver,
+            time_limit=time_limit,
             workers=workers,
             scheduler=scheduler,
             progress=progress,

@@ -4,11 +4,14 @@ import hashlib
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+
+from netcap_pyomo.equilibrium.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,11 +29,10 @@ def kernel(function: Function) -> Function:
     that it takes from others. It files its cache by name, so the name carries a digest of them all.
     """
     function.__qualname__ += f"_{_EDITION}"
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written, so compile in every process
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # No folder can be written to, so every process compiles.
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def all_cores() -> int:

@@ -4,13 +4,14 @@ import csv
 import hashlib
 import json
 import re
-import tempfile
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from netcap_pyomo.errors import InputError
+from netcap_pyomo.disk import check_writable
+from netcap_pyomo.errors import InputError, StoppedError
+from netcap_pyomo.results.answers import has_answer
 from netcap_pyomo.results.atomic import check_unlocked, finish_writing, is_inside, write_files
 from netcap_pyomo.results.result import FORMAT, Result, plain
 from netcap_pyomo.results.table_text import column_kinds, from_csv, to_csv
@@ -37,7 +38,7 @@ def check_target(folder: Path, inputs: Iterable[str], names: Iterable[str] = _US
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        check_writable(nearest)
     except OSError as error:
         raise InputError(
             f"Cannot write to {nearest}: {error.strerror}. Choose another folder."
@@ -76,14 +77,41 @@ def _is_unchanged(path: Path, digest: str) -> bool:
 
 
 def write_result(result: Result, folder: Path, extras: Mapping[str, str | bytes]) -> None:
-    """Replace the result in the folder, if any. Other files stay as they are."""
+    """Replace the result in the folder, if any. Other files stay as they are.
+
+    A result with no answer never replaces one that has an answer.
+    """
     files = _files(result, extras)
     check_target(folder, result.record.get("inputs", ()), files)
     for name, run in result.runs.items():
         key = run.record.get("key")
         if key and not (folder / run_folder(name, key) / RECORD).exists():
             write_result(run, folder / run_folder(name, key), {})
+    _protect_earlier_answer(result, folder)
     write_files(folder, files, obsolete=_own_files(folder).keys() - files.keys())
+
+
+def _protect_earlier_answer(result: Result, folder: Path) -> None:
+    """Raise InputError if saving a result that has no answer would replace one that has."""
+    runs = [run.summary for run in result.runs.values()]
+    if has_answer(result.summary, runs) or not _holds_an_answer(folder):
+        return
+    error = InputError(
+        f"This run ended without an answer, so it was not saved: {folder} keeps its earlier "
+        "result. To save this one too, choose another folder."
+    )
+    if any(summary["status"] == "stopped" for summary in (result.summary, *runs)):
+        error.exit_code = StoppedError.exit_code
+    raise error
+
+
+def _holds_an_answer(folder: Path) -> bool:
+    """Whether the folder has a result that ran to its end, or was stopped with an answer."""
+    try:
+        summary = json.loads((folder / "summary.json").read_text("utf-8-sig"))
+        return summary["status"] != "stopped" or has_answer(summary)
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 def _files(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str | bytes]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from netcap_pyomo.case.overrides import flatten
-from netcap_pyomo.control import Control, Progress
+from netcap_pyomo.control import Control, Progress, check_time_limit
 from netcap_pyomo.errors import InputError
 from netcap_pyomo.io import load_case
 from netcap_pyomo.parallel import Workers
@@ -28,6 +28,7 @@ def scenarios(
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     solver: SolverSource = None,
+    time_limit: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -36,7 +37,9 @@ def scenarios(
 
     With `out`, each run is saved under it as it ends, and a later call resumes from there.
     `overrides` change the base case, and `solver` replaces the study's profiles.
+    `time_limit` is the seconds for each run, and replaces the study's.
     """
+    check_time_limit(time_limit)
     name, path, plans = read_study(study)
     folder = None if out is None else Path(out)
     with Control(progress=progress) as control:
@@ -44,7 +47,7 @@ def scenarios(
         refused: dict[str, InputError] = {}
         for plan in plans:
             try:
-                jobs[plan.name] = _job(plan, path.parent, overrides or {}, solver)
+                jobs[plan.name] = _job(plan, path.parent, overrides or {}, solver, time_limit)
             except InputError as error:
                 refused[plan.name] = error
                 control.notice(f"'{plan.name}' cannot run. {error}")
@@ -86,7 +89,13 @@ def _add_objective_changes(rows: list[dict[str, Any]], jobs: Mapping[str, Job]) 
             row["objective_change"] = (row["upper_objective"] - first) / abs(first)
 
 
-def _job(plan: Plan, folder: Path, overrides: Mapping[str, Any], solver: SolverSource) -> Job:
+def _job(
+    plan: Plan,
+    folder: Path,
+    overrides: Mapping[str, Any],
+    solver: SolverSource,
+    time_limit: float | None,
+) -> Job:
     settings = plan.settings
 
     def located(name: str) -> Any:
@@ -106,7 +115,9 @@ def _job(plan: Plan, folder: Path, overrides: Mapping[str, Any], solver: SolverS
     setup = Setup.of(case, profile, [located(name) for name in settings.model])
     starts = Starts(settings.starts or 1, settings.seed or 0, workers=1)
     policy = policy_of(settings.price_range, settings.extra_spaces, settings.zones)
-    return Job(setup, settings.command or "solve", starts, settings.time_limit, policy)
+    if time_limit is None:
+        time_limit = settings.time_limit
+    return Job(setup, settings.command or "solve", starts, time_limit, policy)
 
 
 def _with_first_baseline(jobs: dict[str, Job], control: Control) -> dict[str, Job]:
