@@ -10,8 +10,10 @@ import scipy.sparse as sp
 from pyomo.repn import generate_standard_repn
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
+from netcap_pyomo.capacity.implied_bounds import tightened
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import ModelError
+from netcap_pyomo.formulation.contract import sizes_in_case
 from netcap_pyomo.formulation.facilities import FACILITIES
 from netcap_pyomo.formulation.inputs import Inputs, State
 from netcap_pyomo.formulation.statement import Statement
@@ -40,8 +42,7 @@ class UpperLevel:
         self.flow_scale = statement.system.flow_scale
         self._states, self.amendments = states, tuple(amendments)
         self.base_inputs = statement.inputs()
-        self.exempt = np.zeros(0, dtype=bool)
-        built = self.build()
+        built = UpperModel(statement, states, amendments)
         self.model, self.notices = built.model, [*built.lower_notices, *built.notices]
         self.uses_today = built.uses_today
         """Whether a limit or the objective is measured from today's traffic."""
@@ -70,6 +71,7 @@ class UpperLevel:
         self.is_production = self.is_input("production")
         self.is_demand = self.is_production | self.is_input("multiplier")
         """By decision: whether it sets how many travel, as a production or the multiplier does."""
+        self._find_sizes()
         self.scale = self._decision_scale()
 
         above, below = map(np.flatnonzero, np.isfinite([program.row_upper, program.row_lower]))
@@ -77,7 +79,10 @@ class UpperLevel:
         self._sign = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
         self._bound = np.concatenate([program.row_upper[above], program.row_lower[below]])
         self._sizes: tuple[Floats, Floats] | None = None
-        self.size = self.sizes(self._initial)
+        first = self._initial.copy()
+        opened = self.is_size & (first[self.decisions] <= self._least_decision)
+        first[self.decisions[opened]] = self.scale[opened]
+        self.size = self.sizes(self._with_least_sizes(first))
         self.kind = np.full(len(self.rows), "rule", dtype=object)
         """By limit: the kind of its facility, or "rule" if it has none."""
         self.load_of, self.size_of = np.full((2, len(self.rows)), -1)
@@ -97,12 +102,67 @@ class UpperLevel:
         self.exempt = np.zeros(len(self.rows), dtype=bool)
         self._linear_partials: tuple[Floats, Any] | None = None
         """The last gradient with its partials, which linear limits leave the same at any point."""
+        self._stated_bounds = self.low.copy(), self.high.copy()
+        self._close_for_good()
+
+    def _find_sizes(self) -> None:
+        """Find the variables that are sizes of facilities, and bound decided sizes below by 0."""
+        span, least_sizes = self.base_inputs.size_span, self.base_inputs.least_sizes
+        is_size = (span.start <= self._input_of) & (self._input_of < span.stop)
+        variables = np.flatnonzero(is_size)
+        self._size_variables = variables[np.argsort(self._input_of[variables])]
+        """By facility: the position of its size among the model's variables."""
+        least = np.full(len(self._initial), -np.inf)
+        least[self._size_variables] = least_sizes
+        self._least_decision = least[self.decisions]
+        self.is_size = is_size[self.decisions]
+        """By decision: whether it is a link's or a turn's capacity, or a number of spaces."""
+        self.low[self.is_size] = np.maximum(self.low[self.is_size], 0)
+
+    def _close_for_good(self) -> None:
+        """Close the facilities whose size is 0 for every decision that the bounds and rules allow.
+
+        That is so if the size is fixed at 0, or if a rule ties it to an integer that is pinned.
+        """
+        is_closed = self.closes(self.implied_bounds()[1]) & self.closes(self.low)
+        self.low[is_closed] = self.high[is_closed] = 0.0
+        self.statement = self.statement.closing(self.inputs(self.high).has_zero_size)
+        origins = self.input_of[self.is_production]
+        cannot_produce = self.is_production.copy()
+        cannot_produce[self.is_production] = ~self.statement.system.can_produce[origins]
+        self.high[cannot_produce] = self.low[cannot_produce]
+
+    def closes(self, decision: Floats) -> Bools:
+        """By decision: whether it is the size of a facility, and is 0, which closes that."""
+        return decision <= self._least_decision
+
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """Return the decisions' bounds, tightened by the linear rules if any decision is a size."""
+        if not self.is_size.any():
+            return self.low, self.high
+        return tightened(self.low, self.high, *self.linear_rules())
+
+    def refuse_closed_decisions(self, decision: Floats, who: str) -> None:
+        """Refuse values at which a size that is free to vary is 0, for a method that cannot go on.
+
+        Closing a facility is a jump, which a smooth program cannot hold.
+        """
+        closed = np.flatnonzero(self.closes(decision) & (self.low < self.high))
+        if len(closed):
+            raise ModelError(
+                f"{listing([self.names[k] for k in closed])} can be 0, which closes a link or a "
+                f"car park, and {who} cannot decide whether one is open. Fix the size at 0, bound "
+                "it above 0, or use SAB."
+            )
 
     def build(self) -> UpperModel:
         """A fresh copy of the Pyomo model, with the exempt limits inactive."""
         built = UpperModel(self.statement, self._states, self.amendments)
-        for limit in np.flatnonzero(self.exempt):
+        is_closed = np.isin(self.load_of, self.statement.system.closed_loads)
+        for limit in np.flatnonzero(self.exempt | is_closed):
             built.model.find_component(self.program.constraints[self.rows[limit]]).deactivate()
+        for k in self.decisions[self.closes(self.high)]:
+            built.model.find_component(self.program.variables[k]).fix(0)
         return built
 
     @property
@@ -120,7 +180,8 @@ class UpperLevel:
     def pinned(self, design: Mapping[str, float]) -> "UpperLevel":
         """Return a copy in which those decisions have no room to move."""
         other, values = copy(self), np.array([design.get(name, np.nan) for name in self.names])
-        other.low, other.high = np.where(np.isnan(values), [self.low, self.high], values)
+        other.low, other.high = np.where(np.isnan(values), self._stated_bounds, values)
+        other._close_for_good()
         other.design = design
         return other
 
@@ -177,7 +238,22 @@ class UpperLevel:
         response = equilibrium.response[self.response_of] if equilibrium else 0.0
         z = np.where(self._is_response, response, self._initial)
         z[self.decisions] = decision
+        return self._with_least_sizes(z)
+
+    def _with_least_sizes(self, z: Floats) -> Floats:
+        """Return a point with tiny sizes in place of sizes of 0, which a rule may divide by."""
+        z, sizes = z.copy(), self._size_variables
+        z[sizes] = np.maximum(z[sizes], self.base_inputs.least_sizes)
         return z
+
+    def _relative_overshoot(self, z: Floats, size: Floats) -> Floats:
+        """By limit: its overshoot over `size`, or −1 if its facility is closed and so empty."""
+        return np.where(self._is_closed(z), -1.0, self._overshoot(z) / size)
+
+    def _is_closed(self, z: Floats) -> Bools:
+        """By limit: whether it is that of a facility whose size is 0 at this point."""
+        has_zero_size = z[self._size_variables] <= self.base_inputs.least_sizes
+        return self.physical & has_zero_size[self.load_of]
 
     def objective(self, z: Floats) -> float:
         """To be maximised."""
@@ -226,15 +302,15 @@ class UpperLevel:
 
     def excess(self, z: Floats) -> Floats:
         """By limit; −inf for an exempt one."""
-        return np.where(self.exempt, -np.inf, self._overshoot(z) / self.size)
+        return np.where(self.exempt, -np.inf, self._relative_overshoot(z, self.size))
 
     def utilization(self, z: Floats) -> Floats:
         """By limit, exempt or not, against its right side at this point."""
-        return 1 + self._overshoot(z) / self.sizes(z)
+        return 1 + self._relative_overshoot(z, self.sizes(z))
 
     def is_held(self, z: Floats) -> Bools:
         """By limit: whether today's load sets it, and not the size of its link or car park."""
-        return self.sizes(z) <= (1 + 1e-12) * self.floor
+        return (self.sizes(z) <= (1 + 1e-12) * self.floor) & ~self._is_closed(z)
 
     def partials(self, z: Floats) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
         """Of every excess and, in the last row, the objective: by decisions, inputs, responses."""
@@ -253,7 +329,14 @@ class UpperLevel:
         return str(self.program.constraints[self.rows[limit]].name)
 
     def _overshoot(self, z: Floats) -> Floats:
-        return self._sign * (self.program.body(z)[self.rows] - self._bound)
+        program, body = self.program, self.program.body(z)
+        closed = self._size_variables[z[self._size_variables] <= self.base_inputs.least_sizes]
+        if len(closed):
+            # A linear rule needs no stand-in for a size of 0, and can be met exactly without it.
+            exact = z.copy()
+            exact[closed] = 0.0
+            body = np.where(program.is_nonlinear, body, program.linear @ exact + program.constant)
+        return self._sign * (body[self.rows] - self._bound)
 
     @property
     def is_ceiling(self) -> Bools:
@@ -286,10 +369,9 @@ class UpperLevel:
         known = base.with_vector(np.full(len(base.vector), np.nan)).with_values(
             production=self.flow_scale,
             price=logit_unit / np.where(case.zones.duration > 0, case.zones.duration, 1.0),
-            spaces=base["spaces"],
-            capacity=base["capacity"],
-            turn_capacity=base["turn_capacity"],
         )
+        sizes = base.vector[base.size_span]
+        known.vector[base.size_span] = np.where(base.has_zero_size, sizes_in_case(case), sizes)
         first, width = np.abs(self._initial[self.decisions]), self.high - self.low
         width[width == 0] = np.inf
         below = np.where(np.isfinite(width), width, np.where(first > 0, first, logit_unit))

@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
+from netcap_pyomo.equilibrium.closures import SolverWithClosures
 from netcap_pyomo.equilibrium.state import Equilibrium, LowerLevel, Sensitivity
 from netcap_pyomo.errors import ModelError, SolverError
 from netcap_pyomo.formulation import Formulation
@@ -37,7 +38,14 @@ def open_lower_level(
     with control.phase("load"):
         module, name = _SOLVERS[profile.lower.solver, case.routes.is_logit]
         kind = getattr(import_module(f"{__name__}.{module}"), name)
-    solver: LowerLevel = kind(statement, profile, control)
+
+    def open_solver(network: Statement) -> LowerLevel:
+        """Return a solver for one set of closures, whose logit routes it must be able to take."""
+        if network is not statement and case.routes.is_logit:
+            _chosen(network, profile, control)
+        return kind(network, profile, control)
+
+    solver = SolverWithClosures(statement, open_solver)
     with control.phase("load"):
         # The dense algebra is small, and BLAS threads that wait for a busy core cost far more
         # than they gain. One thread also makes results repeatable.

@@ -36,6 +36,7 @@ class Check(NamedTuple):
 
 
 def check(statement: Statement, equilibrium: Equilibrium) -> Check:
+    statement = statement.at(equilibrium.inputs)
     require_rising(statement, equilibrium.inputs, equilibrium.load)
     point = equilibrium.inputs.vector, equilibrium.response, equilibrium.cost
     found = statement.remember(

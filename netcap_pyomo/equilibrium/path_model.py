@@ -18,7 +18,7 @@ def model_at(statement: Statement, equilibrium: Equilibrium) -> Any:
 
     routes = equilibrium.path_set.routes(equilibrium.system.commodities)
     lower = LowerModel(statement.formulation, statement.case, routes)
-    set_values(lower.inputs, equilibrium.inputs.vector)
+    set_values(lower.inputs, equilibrium.inputs.with_least_sizes().vector)
     set_values(lower.responses, equilibrium.response)
     set_flows(lower, equilibrium)
     return lower
@@ -38,6 +38,7 @@ def with_paths(statement: Statement, equilibrium: Equilibrium) -> Equilibrium:
     """Return it with its paths listed, also if a link-based loading solved it."""
     if isinstance(equilibrium.paths, PathSet):
         return equilibrium
+    statement = statement.at(equilibrium.inputs)
     statement.require_listable()
     paths, roads = statement.routes.paths(), equilibrium.system.commodities
     spread = np.repeat(statement.costs.inverse_route_dispersion, np.diff(roads.tree_start))[

@@ -1,4 +1,4 @@
-"""Finds the components that the contract names in a model, and refuses one that lacks them."""
+"""Checks that a Pyomo model has the components that the solvers rely on, and looks them up."""
 
 from collections.abc import Collection
 from typing import Any
@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from netcap_pyomo.arrays import Floats
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.facilities import FACILITIES
 
 
 def entries(model: Any, kind: Any, name: str, indices: Collection[Any]) -> list[Any]:
-    """Return those entries of a component that the solvers rely on."""
+    """Return the entries at `indices` of the model's component called `name`.
+
+    Raises ModelError if the component is not of the Pyomo type `kind`, or if it or one of those
+    entries is missing or inactive.
+    """
     if not indices:
         return []
     component = model.component(name)
@@ -21,21 +26,40 @@ def entries(model: Any, kind: Any, name: str, indices: Collection[Any]) -> list[
             f"The lower level has no active {kind.__name__} named '{name}', which the solvers "
             "rely on. Keep it as it is in models/ctdta.py."
         )
-    known, found = dict(component.items()), []
+    by_index = dict(component.items())
+    found = []
     for index in indices:
-        entry = known.get(index)
+        entry = by_index.get(index)
         if entry is None or not entry.active:
             raise ModelError(f"{name}[{index}] is missing or inactive. Restore it.")
         found.append(entry)
     return found
 
 
-def require_still_unlimited(model: Any, case: Case) -> None:
+def size_variables(model: Any, case: Case) -> list[Any]:
+    """Return a model's variables for link capacities, parking spaces and turn capacities."""
+    return [v for kind in FACILITIES for v in entries(model, pyo.Var, kind.size, kind.ids(case))]
+
+
+def sizes_in_case(case: Case) -> Floats:
+    """Return a case's link capacities, parking spaces and turn capacities, as one array."""
     turns = case.network.turns
-    given = np.r_[case.network.capacity, case.zones.spaces, turns.capacity[~turns.banned]]
-    sizes = [v for kind in FACILITIES for v in entries(model, pyo.Var, kind.size, kind.ids(case))]
-    for entry, size in zip(sizes, given, strict=True):
-        if size == np.inf and (entry.value != size or not entry.fixed):
+    return np.r_[case.network.capacity, case.zones.spaces, turns.capacity[~turns.banned]]
+
+
+def require_valid_sizes(model: Any, case: Case) -> None:
+    """Refuse a model that makes a size negative, or limits a facility that the case does not.
+
+    The models hold no limit and no congestion for an unlimited facility, so a size given to it
+    later would be ignored. It may still be closed, by fixing its size at 0.
+    """
+    for entry, size in zip(size_variables(model, case), sizes_in_case(case), strict=True):
+        if entry.fixed and entry.value is not None and entry.value < 0:
+            raise ModelError(
+                f"{entry.name} is fixed at {entry.value:g}, and cannot be negative. To close it, "
+                "fix it at 0."
+            )
+        if size == np.inf and not (entry.fixed and entry.value in (0, np.inf)):
             raise ModelError(
                 f"{entry.name} is unlimited in the case, so the models hold no limit or cost for "
                 "it. Give it a value in the case."

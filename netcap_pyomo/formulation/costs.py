@@ -6,7 +6,7 @@ load or choice to depend on it alone, and every solver asks here whether the cos
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,11 +20,23 @@ NO_LOAD = 1e-100
 """It stands for a load or a choice of 0, at which a power or a logarithm may have no value."""
 _SCANNED = np.geomspace(1e-4, 1e4, 81)
 """The loads at which a cost is seen to rise, in units of the flow scale."""
+_MOST_SCANNED_AT_ONCE = 5000
+"""With more loads than this, the samples are evaluated one by one, to save memory."""
 _BEFORE_EDGE = 1 - 1e-5
 _NOISE = 1e-9
 """A cost that falls by less than this share does so by rounding."""
 _BENT = 1e-12
 """A choice is crowded if its cost departs from (ln q) / θ + k by more than this share."""
+
+
+class Domain(NamedTuple):
+    """The largest load at which each cost is still finite and rising, at some inputs."""
+
+    shaping_inputs: Ints
+    """The positions of the inputs that the costs' slopes depend on. No other can move a pole."""
+    values: Floats
+    """The values of those inputs."""
+    max_load: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +52,8 @@ class Costs:
     """Why these terms are not the whole model, if they are not. It names a component."""
     inverse_route_dispersion: Floats
     """With logit routes, by tree: 1 / μ."""
-    is_endless: bool = False
-    """Whether every load's cost is known to be finite and rising at any load."""
+    known_domain: "Domain | None" = None
+    """The domain of the loads' costs at the model's own inputs, which most solves share."""
     _recent: dict[type, tuple[Floats, Any]] = field(default_factory=dict)
 
     def load_costs(self, inputs: Inputs) -> "LoadCosts":
@@ -53,17 +65,21 @@ class Costs:
     def _at(self, inputs: Inputs, batch: Batch, kind: type) -> Any:
         """Most solves change no input that a cost depends on, and so share its analysis."""
         least = LEAST_SUPPLY * self.flow_scale
-        vector = inputs.with_values(production=np.maximum(inputs["production"], least)).vector
+        production = np.maximum(inputs["production"], least)
+        vector = inputs.with_least_sizes().with_values(production=production).vector
         if kind not in self._recent or (self._recent[kind][0] != vector[batch.used]).any():
-            self._recent[kind] = vector[batch.used], kind(Curves(batch, vector), self)
+            self._recent[kind] = vector[batch.used], kind(self, vector)
         return self._recent[kind][1]
 
 
 class LoadCosts:
     """Past the `edge` of its domain a cost goes on in a straight line, to lead a solver back."""
 
-    def __init__(self, curves: Curves, costs: Costs) -> None:
-        self._curves, self.scale, self._is_endless = curves, costs.flow_scale, costs.is_endless
+    def __init__(self, costs: Costs, input_vector: Floats) -> None:
+        self._curves = Curves(costs.loads, input_vector)
+        self._input_vector = input_vector
+        self._known_domain = costs.known_domain
+        self.scale = costs.flow_scale
 
     def stated(self, load: Floats) -> Floats:
         """Return the cost as the model has it, also past the edge."""
@@ -87,15 +103,27 @@ class LoadCosts:
         near, just_past = (self.stated(edge * k)[load] for k in (1, 1.001))
         return not abs(just_past - near) <= 0.1 * abs(near)
 
+    @np.errstate(all="ignore")
+    def _all_rise(self) -> bool:
+        """Tell whether every cost is finite and rising at all sampled loads, in one evaluation."""
+        loads = np.append(NO_LOAD, self.scale * _SCANNED)
+        costs, slopes = self._curves.on_grid(loads)
+        noise = _NOISE * np.abs(costs[:-1])
+        rises = np.isfinite(costs[1:]) & (costs[1:] >= costs[:-1] - noise)
+        return bool((rises & ~(slopes[1:] * loads[1:, None] < -noise)).all())
+
     @cached_property
     def max_load(self) -> Floats:
         """By load: nearly the most up to which its cost is finite and does not fall.
 
         A pole shows as a cost or a slope that falls between two samples.
         """
+        known = self._known_domain
+        if known and np.array_equal(self._input_vector[known.shaping_inputs], known.values):
+            return known.max_load
         size = self._curves.size
         low, high = np.zeros(size), np.full(size, np.inf)
-        if self._is_endless:
+        if size <= _MOST_SCANNED_AT_ONCE and self._all_rise():
             return high
         cost = self.stated(low)
 
@@ -124,8 +152,9 @@ class ChoiceCosts:
     Amounts and costs are for each unit of supply, in which the choices of a set can be compared.
     """
 
-    def __init__(self, curves: Curves, costs: Costs) -> None:
-        self._curves, self._size = curves, costs.size
+    def __init__(self, costs: Costs, input_vector: Floats) -> None:
+        self._curves = Curves(costs.choices, input_vector)
+        self._size = costs.size
         with np.errstate(all="ignore"):
             amounts = costs.flow_scale * np.array([1e-30, 1e-3, 1.0, 1e3])
             self.inverse_dispersion, *others = (q * self._slopes(q) for q in amounts.tolist())

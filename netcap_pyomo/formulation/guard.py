@@ -14,27 +14,23 @@ from netcap_pyomo.nlp.evaluation import dependencies_of
 from netcap_pyomo.nlp.integrals import Integrand
 from netcap_pyomo.tables.findings import listing
 
-_CONTRACT = """
-    production price spaces capacity multiplier flow arrivals trips path_flow objective
-    saturation link_time link_cost parking_use search_time parking_cost entropy link_integral
-    parking_integral free_flow_time b power toll length base_search_time alpha beta rate duration
-    fixed_trips toll_weight distance_weight value_of_time dispersion ratio weight link_limit
-    parking_limit production_balance pair_balance link_balance arrival_balance
-    turn_flow turn_capacity turn_time turn_cost turn_integral turn_penalty turn_b turn_power
-    turn_balance turn_limit class_flow class_arrivals class_link_cost class_parking_cost
-    class_link_integral class_parking_integral class_link_balance class_arrival_balance
-    class_surcharge route_dispersion route_entropy routed routed_balance
-""".split()  # noqa: SIM905
-"""A stock model may leave these unused, as it does tolls that have no weight."""
+_STOCK_UPPER = ("ratio", "rate", "weight", "objective", "link_limit", "parking_limit", "turn_limit")
+"""The components that the stock upper level declares."""
 _HELD = (pyo.Set, pyo.Param, pyo.Var, pyo.Expression)
 
 
 class Guard:
     """Remembers a model as it is before the amendments, and judges it after them."""
 
-    def __init__(self, model: Any, formulation: Formulation, level: str) -> None:
+    def __init__(
+        self, model: Any, formulation: Formulation, level: str, given: Collection[str] = ()
+    ) -> None:
         self._model, self._level = model, level
         self._attributes = dict(vars(model))
+        self._stock_names = set(model.component_map())
+        """The stock model's components. They may go unused, as tolls without a weight do."""
+        if level == "upper":
+            self._stock_names &= {*given, *_STOCK_UPPER}
         self._sizes: dict[str, Any] = {}
         self._before: dict[str, dict[Any, Any]] = {}
         if formulation.defining(f"amend_{level}"):
@@ -43,6 +39,7 @@ class Guard:
 
     def compare_with(self, stock: Any) -> None:
         """A file that replaces the model sets those parameters that differ from the stock's."""
+        self._stock_names &= set(stock.component_map())
         self._before |= {c.name: _contents(c) for c in _settable(stock) if c.ctype is pyo.Param}
 
     def unreached(
@@ -67,7 +64,7 @@ class Guard:
         for component in self._model.component_objects((pyo.Constraint, pyo.Objective, pyo.Suffix)):
             is_row = component.ctype is not pyo.Suffix
             acts = is_row and any(entry.active for entry in component.values())
-            if not acts and component.name not in _CONTRACT:
+            if not acts and component.name not in self._stock_names:
                 cause = "It is inactive or empty." if is_row else "Suffixes are not passed on."
                 notices[component.name] = f"{self._idle(component.name)} {cause}"
         return notices
@@ -79,7 +76,7 @@ class Guard:
         """Components with those of their entries that were declared or set."""
         for component in (*_settable(self._model), *self._model.component_objects(pyo.Var)):
             name = component.name
-            if name not in _CONTRACT and not name.startswith("_"):
+            if name not in self._stock_names and not name.startswith("_"):
                 yield component, list(component.values())
             elif (before := self._before.get(name)) is not None:
                 same = float.__eq__ if component.ctype is pyo.Param else lambda a, b: a is b

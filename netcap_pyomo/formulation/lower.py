@@ -10,7 +10,12 @@ import pyomo.environ as pyo
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.cache import are_bundled
-from netcap_pyomo.formulation.contract import entries, require_still_unlimited
+from netcap_pyomo.formulation.contract import (
+    entries,
+    require_valid_sizes,
+    size_variables,
+    sizes_in_case,
+)
 from netcap_pyomo.formulation.facilities import FACILITIES
 from netcap_pyomo.formulation.files import Formulation
 from netcap_pyomo.formulation.guard import Guard
@@ -65,6 +70,9 @@ class LowerModel:
             self.has_own_balances = bool(edited) and not are_bundled(formulation.lower_files)
             """Whether a user's file wrote a balance, so that nothing is known of its form."""
             self._sort_unknowns(edited)
+            self.input_values = np.array([v.value for v in self.inputs], dtype=float)
+            """The values that the model files give the inputs."""
+            self._reopen_facilities()
             if guard and not are_bundled(formulation.lower_files):
                 self.unreached |= car_only_notices(m, self.objective)
             self.integrands = derive_integrals(m)
@@ -98,7 +106,7 @@ class LowerModel:
         case = self.case
         production = self._variables("production", case.origins)
         multiplier = self._variables("multiplier", [None])
-        sizes = [v for kind in FACILITIES for v in self._variables(kind.size, kind.ids(case))]
+        sizes = size_variables(self.model, case)
         self.inputs = [*production, *self._variables("price", case.zones.ids), *sizes, *multiplier]
         for entry in (v for v in self.inputs if not v.fixed):
             raise ModelError(
@@ -110,7 +118,17 @@ class LowerModel:
                     f"{entry.name} is given to the lower level, so a value set there would be "
                     "ignored. Set it in amend_upper, or in the case."
                 )
-        require_still_unlimited(self.model, case)
+        require_valid_sizes(self.model, case)
+
+    def _reopen_facilities(self) -> None:
+        """Put the case's sizes in place of sizes of 0, by which the costs would divide.
+
+        The model is read with everything open. What is closed is decided for each solve.
+        """
+        variables = size_variables(self.model, self.case)
+        for variable, size in zip(variables, sizes_in_case(self.case).tolist(), strict=True):
+            if variable.value == 0:
+                variable.set_value(size, skip_validation=True)
 
     def _find_flows(self, paths: int) -> None:
         case, pairs = self.case, self.case.travellers.ids

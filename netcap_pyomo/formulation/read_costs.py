@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.formulation.costs import Costs
+from netcap_pyomo.formulation.costs import Costs, Domain
 from netcap_pyomo.formulation.lower import LowerModel
 from netcap_pyomo.formulation.read_routes import read_route_spread
 from netcap_pyomo.formulation.system import FlowSystem
@@ -57,8 +57,10 @@ def read_costs(lower: LowerModel, system: FlowSystem) -> Costs:
     sizes = len(lower.loads), len(lower.choices)
     loads, choices = (Batch(n, tuple(g)) for n, g in zip(sizes, groups, strict=True))
     costs = Costs(loads, choices, system.size, system.flow_scale, next(iter(obstacles), ""), spread)
-    edge = costs.load_costs(system.inputs).max_load
-    return replace(costs, is_endless=bool(np.isinf(edge).all()), _recent={})
+    shaping = loads.used_by_slopes()
+    values = system.with_stand_ins(system.inputs).vector[shaping]
+    domain = Domain(shaping, values, costs.load_costs(system.inputs).max_load)
+    return replace(costs, known_domain=domain, _recent={})
 
 
 def _terms(lower: LowerModel, obstacles: list[str]) -> Iterator[Term]:

@@ -1,6 +1,5 @@
 """Reads the balances of a live lower level as one linear map, however they are arranged."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import scipy.sparse as sp
 from netcap_pyomo.arrays import Bools, Floats
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import ModelError
+from netcap_pyomo.formulation.closures import pair_without_path, without_arcs
+from netcap_pyomo.formulation.contract import sizes_in_case
 from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.formulation.lower import LowerModel
 from netcap_pyomo.formulation.probe import Probe
-from netcap_pyomo.formulation.shortest import ShortestPaths
 from netcap_pyomo.formulation.system import FlowSystem, LinearMap
 from netcap_pyomo.nlp.evaluation import by_index
 from netcap_pyomo.nlp.layout import Layout
@@ -20,6 +20,8 @@ from netcap_pyomo.nlp.terms import split_rows
 
 _ROUNDING = 1e-12
 """An entry that differs from another by less than this share is the same entry."""
+_LEAST_SIZE = 1e-10
+"""A size counts as 0 below this share of both its size in the case and the flow scale."""
 _MOST_DOUBLINGS, _NAMED = 20, 20
 
 
@@ -34,6 +36,7 @@ def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> Flo
         paths = sp.csc_array(paths * (facing * other)[:, None])
     terms = sp.hstack([matrix[:, loads:], sp.csr_array(constant[:, None])], format="csr")
     commodities, on_arcs, times, unexplained = probe.read(paths)
+    pair: int | None
     for pair in unexplained.tolist():
         raise ModelError(
             f"The paths of {rows[sets + pair].name} enter the balances with coefficients that "
@@ -82,13 +85,9 @@ def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> Flo
             "trips to it that have no other way. Close those too, or take them out of the balance."
         )
     closed = abs(arc_load).T @ (1.0 * lower.is_closed) > 0
-    is_open = commodities.is_open & ~closed.reshape(commodities.is_open.shape)
-
-    commodities = replace(commodities, is_open=is_open)
     if closed.any():
-        for pair in np.flatnonzero(
-            np.isinf(ShortestPaths(commodities, 1.0 * closed).cost)
-        ).tolist():
+        commodities = without_arcs(commodities, closed)
+        if (pair := pair_without_path(commodities)) is not None:
             origin, destination, *_ = commodities.ids[pair]
             raise ModelError(
                 f"The model closes links, and leaves no path from zone {origin} to zone "
@@ -97,8 +96,9 @@ def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> Flo
 
     inputs = Inputs(
         Layout.of(lower.inputs),
-        np.array([v.value for v in lower.inputs], dtype=float),
+        lower.input_values,
         np.unique(case.demand.origin),
+        _LEAST_SIZE * np.minimum(sizes_in_case(case), _flow_scale(case)),
     )
     multiplier = unknowns + inputs.layout.span("multiplier").start
     scaled = demand[:, [multiplier]].toarray()[:, 0]

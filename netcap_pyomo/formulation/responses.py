@@ -109,5 +109,6 @@ def value_in(statement: Statement, state: Callable[[], State], name: str, index:
     """A variable of the lower level at one equilibrium."""
     inputs, response = state()
     if (position := inputs.layout.positions(name).get(index)) is not None:
-        return float(inputs.vector[position])
+        value = float(inputs.vector[position])
+        return value or float(inputs.with_least_sizes().vector[position])
     return float(response[statement.system.responses.positions(name)[index]])

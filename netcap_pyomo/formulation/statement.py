@@ -7,17 +7,19 @@ What is in the cache needs no Pyomo at all, so Pyomo and the readers are importe
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats
+from netcap_pyomo.arrays import Bools, Floats
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
-from netcap_pyomo.errors import InputError
+from netcap_pyomo.errors import InputError, ModelError
 from netcap_pyomo.formulation.cache import are_bundled, model_key
+from netcap_pyomo.formulation.closures import close_facilities
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.costs import Costs
 from netcap_pyomo.formulation.files import Formulation
@@ -31,6 +33,9 @@ from netcap_pyomo.remembering import Value, remembered
 
 if TYPE_CHECKING:
     from netcap_pyomo.formulation.lower import LowerModel
+
+NETWORKS_KEPT = 16
+"""So many of the latest sets of closures are kept in memory, each with its routes and solver."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +81,61 @@ class Statement:
             self.system, self.outline, self._routes, self._shown = self.remember(
                 b"system", self._read
             )
+        self._all_open = self
+        self._with_closed = lru_cache(NETWORKS_KEPT)(self._close)
+
+    def at(self, inputs: Inputs) -> "Statement":
+        """Return the lower level with the facilities closed whose sizes are 0 in these inputs."""
+        sizes = inputs.vector[inputs.size_span]
+        is_negative = sizes < -inputs.least_sizes
+        if is_negative.any():
+            load = int(np.argmax(is_negative))
+            raise ModelError(
+                f"The size of {self.describe(load)} is {sizes[load]:g}, and cannot be negative. "
+                "A size of 0 closes it."
+            )
+        return self.closing(inputs.has_zero_size)
+
+    def closing(self, has_zero_size: Bools) -> "Statement":
+        """Return the lower level with the marked facilities closed, and all others open.
+
+        `has_zero_size` is by facility. A zone at which nobody parks needs no spaces, and stays
+        open. Raises ModelError if the closures leave some trips with no way to travel.
+        """
+        loads = np.flatnonzero(has_zero_size).tolist()
+        closed = tuple(load for load in loads if self._is_occupied(load))
+        return self._with_closed(closed) if closed else self._all_open
+
+    def _is_occupied(self, load: int) -> bool:
+        """Tell whether a facility's load takes up room, as all do but arrivals that never park."""
+        name, index = self.system.loads.entry_at(load)
+        return name != "arrivals" or self.outline.parameters.get("rate", {}).get(index) != 0
+
+    def _close(self, loads: tuple[int, ...]) -> "Statement":
+        """Return a copy of this statement, in which all is open, with those facilities closed."""
+        other = copy(self)
+        other._key = None
+        other.system = close_facilities(self.system, np.array(loads), self.describe)
+        if self._routes is not None:
+            roads = other.system.commodities
+            if self.case.routes.set == "all":
+                other._routes = RouteSet.every(roads, self.case.network.head, self.routes.free_flow)
+            else:
+                other._routes = RouteSet.efficient(roads, self.routes.free_flow)
+            vars(other).pop("listed", None)
+        if self._shown is not None:
+            from netcap_pyomo.formulation.read_routes import shown_paths
+
+            # A model file may hold terms in the routes themselves, which are now other routes.
+            other._shown = shown_paths(other.routes, self.live, other.system)
+            other._live = None
+            vars(other).pop("costs", None)
+        return other
+
+    @property
+    def _shares_model(self) -> bool:
+        """Whether this is a copy with closures that can use the Pyomo model of the original."""
+        return self is not self._all_open and self._shown is None
 
     def remember(self, what: bytes, compute: Callable[[], Value]) -> Value:
         """Return something that follows from the model alone, and from what `what` describes."""
@@ -90,6 +150,8 @@ class Statement:
     @property
     def live(self) -> "LowerModel":
         """The model over the paths of a probe. An edited one with logit routes is over those."""
+        if self._shares_model:
+            return self._all_open.live
         if self._live is None:
             shown, roads = self._shown, self.system.commodities
             probe = Probe.of(Commodities.of(self.case))
@@ -112,6 +174,9 @@ class Statement:
 
     @cached_property
     def costs(self) -> Costs:
+        if self._shares_model:
+            return self._all_open.costs
+
         def read() -> Costs:
             from netcap_pyomo.formulation.read_costs import read_costs
 

@@ -12,7 +12,7 @@ D, B and W. One more unit of anything costs its own term of the objective, plus 
 maps times the costs of the loads and of the commodities.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -91,6 +91,8 @@ class FlowSystem:
     nonstandard_balances: tuple[str, ...]
     """The names of some balances that say more than: every trip is one car, from its origin to a
     space at its destination, beside constant loads and alternatives that load nothing."""
+    closed_loads: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """The positions of the links, car parks and turns that a size of 0 has closed."""
 
     @cached_property
     def responses(self) -> Layout:
@@ -128,7 +130,8 @@ class FlowSystem:
     def with_stand_ins(self, inputs: Inputs) -> Inputs:
         """Return inputs at which a term such as q ln(q / o) has a value."""
         least = self._least_productions
-        return inputs.with_values(production=np.maximum(inputs["production"], least))
+        production = np.maximum(inputs["production"], least)
+        return inputs.with_least_sizes().with_values(production=production)
 
     def travel_cost(self, pair_cost: Floats, cost: Floats) -> Floats:
         """By unknown: what one more of it adds through the demands and the loads."""

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.formulation.contract import require_still_unlimited
+from netcap_pyomo.formulation.contract import require_valid_sizes
 from netcap_pyomo.formulation.guard import Guard
 from netcap_pyomo.formulation.headroom import hold_limits, limit_growth
 from netcap_pyomo.formulation.inputs import State
@@ -77,11 +77,12 @@ class UpperModel:
             given = dict(m.component_map(pyo.Var))
             for before in filter(None, (amendment.before for amendment in amendments)):
                 before(self)
+            handed_over = set(m.component_map())
             formulation.replacement("upper_level")(m, case)
             limited = np.isfinite(statement.system.inputs["turn_capacity"]).any()
             if limited and case.network.open_turns and not hasattr(m, "turn_limit"):
                 raise formulation.outdated("upper_level", "the capacities of this case's turns")
-            guard = Guard(m, formulation, "upper")
+            guard = Guard(m, formulation, "upper", handed_over)
             formulation.amend("amend_upper", m, case)
             for name in (name for name in given if m.component(name) is not given[name]):
                 raise ModelError(f"The upper level is handed m.{name}, and must not replace it.")
@@ -231,7 +232,7 @@ class UpperModel:
                 f"The bounds on {listing(idle_bounds)} have no effect, because it is fixed. Unfix "
                 "it to make it a decision."
             )
-        require_still_unlimited(m, self.statement.case)
+        require_valid_sizes(m, self.statement.case)
         shared = {position for _, position in self.inputs}
         for position, (low, high) in enumerate(outline.input_bounds.tolist()):
             if position not in shared:
@@ -274,7 +275,8 @@ class UpperModel:
 
     def _hold(self, state: Callable[[], State]) -> dict[int, float]:
         inputs, response = state()
-        today = {id(v): inputs.vector[k] for v, k in self.inputs}
+        values = inputs.with_least_sizes().vector
+        today = {id(v): values[k] for v, k in self.inputs}
         today |= {id(v): response[k] for v, k in self.responses}
         return hold_limits(
             self.model,

@@ -72,6 +72,12 @@ class Group:
     def by_parameters(self) -> Vectorised:
         return Vectorised(self._symbols[0], self._off_zero(1))
 
+    def used_by_slopes(self) -> Ints:
+        """Return the entries of p on which the slope of some term of this group depends."""
+        (_, p, _), slope = self._symbols[0], self._off_zero(0)
+        rows = [k for k in range(p.numel()) if ca.depends_on(slope, p[k])]
+        return self.parameters[rows].ravel()
+
 
 @dataclass(frozen=True, eq=False)
 class Batch:
@@ -84,6 +90,11 @@ class Batch:
     def used(self) -> Ints:
         """The entries of p that some function takes."""
         taken = [group.parameters.ravel() for group in self.groups]
+        return np.unique(np.concatenate([np.empty(0, np.int64), *taken]))
+
+    def used_by_slopes(self) -> Ints:
+        """Return the entries of p on which the slope of some function depends."""
+        taken = [group.used_by_slopes() for group in self.groups]
         return np.unique(np.concatenate([np.empty(0, np.int64), *taken]))
 
 
@@ -102,6 +113,16 @@ class Curves:
 
     def slopes(self, x: Floats) -> Floats:
         return self._summed("slope", x)
+
+    @np.errstate(all="ignore")
+    def on_grid(self, grid: Floats) -> Floats:
+        """Return all functions' values and slopes at each x of a grid, as 2 × grid × size."""
+        totals = np.zeros((2, self.size, len(grid)))
+        for group in self._batch.groups:
+            for total, what in zip(totals, ("value", "slope"), strict=True):
+                terms = self._at_p(group, what)(grid[:, None])[0]
+                np.add.at(total, group.function_of, np.atleast_2d(terms).T)
+        return totals.transpose(0, 2, 1)
 
     @np.errstate(all="ignore")
     def by_parameters(self, x: Floats) -> sp.csr_array:

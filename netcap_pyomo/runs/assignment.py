@@ -48,7 +48,7 @@ def assign(
         limits = stock_limits(lower.statement, equilibrium, np.nan, today)
         facts, tables = describe_equilibrium(lower, equilibrium, limits, control)
         facts |= {
-            "peak_load_over_size": float((limits.load / limits.size).max()),
+            "peak_load_over_size": float(limits.load_over_size.max()),
             "peak_utilization": float(limits.utilization.max()),
             "fixed_trips": float(equilibrium.fixed_trips.sum()),
             "variable_trips": float(inputs.production.sum()),

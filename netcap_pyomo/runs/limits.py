@@ -41,7 +41,7 @@ def describe_point(
     for row, found in zip(rows, bottlenecks, strict=True):
         if (k := upper.load_of[found.limit]) >= 0:
             state.binding[k], state.shadow_price[k] = True, found.shadow_price
-            row |= {"held": bool(state.held[k]), "load_over_size": state.load[k] / state.size[k]}
+            row |= {"held": bool(state.held[k]), "load_over_size": state.load_over_size[k]}
 
     checked, tables = describe_equilibrium(problem.lower, equilibrium, state, problem.control)
     decisions, holds = added_decisions(at), case.limits.overloaded == "hold"

@@ -78,7 +78,7 @@ def _paths_for(problem: Bilevel, choice: str | None) -> PathSet | None:
     if choice == "used" or problem.is_smooth:
         return None
     most = MOST_LISTED if choice else FEW_PATHS
-    if (paths := all_paths(problem.lower.statement, most)) is None:
+    if (paths := all_paths(problem.upper.statement, most)) is None:
         many = f"{problem.case.name} has over {most:,} paths"
         if choice:
             raise InputError(f"{many}, too many to list. Ask for those that are used.")

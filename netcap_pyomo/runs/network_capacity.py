@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
-from netcap_pyomo.capacity.checks.verify import note_ties
+from netcap_pyomo.capacity.checks.uniqueness import note_ties
+from netcap_pyomo.capacity.closures import try_closures
 from netcap_pyomo.capacity.designs.choice import Choice
 from netcap_pyomo.capacity.explain.explanation import explain
 from netcap_pyomo.capacity.explain.growth import Growth, Sample
@@ -127,6 +128,7 @@ def search_from(
         rows: list[Start] = []
         if starts.count > 1:
             search, rows = multistart(search, starts.count, starts.seed, workers)
+        try_closures(search)
     require_feasible(search)
     control.counts["search_equilibria"] = control.counts["lower_level_solves"]
     return search, rows

@@ -37,11 +37,21 @@ class LimitState:
     def __getitem__(self, span: slice) -> "LimitState":
         return LimitState(**{name: values[span] for name, values in vars(self).items()})
 
+    @property
+    def load_over_size(self) -> Floats:
+        """Each load as a share of its capacity or spaces, or 0 for a closed facility."""
+        return _ratio(self.load, self.size)
+
     def columns(self, time: Floats) -> dict[str, Any]:
         """Return the columns that links and turns share."""
         names = "utilization", "binding", "shadow_price", "exempt", "held", "limit"
         own = {name: getattr(self, name) for name in names}
         return {"flow": self.load, "capacity": self.size, "time": time, **own}
+
+
+def _ratio(load: Floats, size: Floats) -> Floats:
+    """Return load / size, or 0 where a size of 0 has closed the facility."""
+    return np.divide(load, size, out=np.zeros(len(load)), where=size > 0)
 
 
 def stock_limits(
@@ -57,7 +67,7 @@ def stock_limits(
     floor = 0.0 if today is None else (1 + case.limits.margin) * rate * today[: len(size)]
     held, limit, prices = floor > limit, np.maximum(limit, floor), np.full(len(size), price)
     binding, exempt = np.zeros((2, len(size)), dtype=bool)
-    return LimitState(load, size, limit, load / limit, binding, prices, exempt, held)
+    return LimitState(load, size, limit, _ratio(load, limit), binding, prices, exempt, held)
 
 
 def describe_equilibrium(
@@ -148,7 +158,7 @@ def _tables(
             "node": [node_ids[node] for node in case.zones.node.tolist()],
             "held": zones.held,
             "limit": zones.limit,
-            "occupancy_over_spaces": zones.load / inputs["spaces"],
+            "occupancy_over_spaces": zones.load_over_size,
             **zones_by_class(case, equilibrium),
         },
         "od": {
@@ -178,11 +188,12 @@ def _turns(case: Case, equilibrium: Equilibrium, state: LimitState) -> Columns:
         column[~turns.banned] = values
         return column[turns.listed]
 
+    time = np.where(state.size > 0, equilibrium.cost_of("turn_flow"), np.inf)
     before, after = turns.from_link[turns.listed], turns.to_link[turns.listed]
     return {
         "from_link": [network.links[a] for a in before.tolist()],
         "to_link": [network.links[b] for b in after.tolist()],
-        **{k: listed(k, v) for k, v in state.columns(equilibrium.cost_of("turn_flow")).items()},
+        **{k: listed(k, v) for k, v in state.columns(time).items()},
         "node": [network.nodes[node] for node in network.head[before].tolist()],
         "banned": turns.banned[turns.listed],
         **{name: flow[turns.listed] for name, flow in turns_by_class(case, equilibrium).items()},
@@ -193,7 +204,8 @@ def _links(case: Case, equilibrium: Equilibrium, checked: Check, state: LimitSta
     network, flow = case.network, equilibrium["flow"]
     is_open = abs(equilibrium.system.arc_load) @ equilibrium.system.commodities.is_open.ravel() > 0
     values = state.columns(np.where(is_open[: len(flow)], equilibrium.cost_of("flow"), np.inf))
-    values |= {"flow_over_capacity": flow / state.size, "travel_time": checked.travel_time}
+    travel_time = np.where(state.size > 0, checked.travel_time, np.inf)
+    values |= {"flow_over_capacity": state.load_over_size, "travel_time": travel_time}
     columns: dict[str, list[Any]] = {
         "link": list(network.links),
         "from": [network.nodes[node] for node in network.tail.tolist()],

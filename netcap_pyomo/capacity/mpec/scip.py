@@ -39,7 +39,8 @@ def run_scip(search: Search, start: Trial) -> Search:
     """A local search runs first. SCIP prunes nothing by its answer, which thus checks the bound."""
     problem, control = search.problem, search.problem.control
     scip = _open_scip(problem.profile.mpec.scip_options)
-    if (paths := all_paths(problem.lower.statement, FEW_PATHS)) is None:
+    problem.upper.refuse_closed_decisions(problem.upper.implied_bounds()[0], "SCIP")
+    if (paths := all_paths(problem.upper.statement, FEW_PATHS)) is None:
         raise InputError(
             f"{problem.case.name} has too many paths for SCIP: the most is {FEW_PATHS:,}. "
             "`netcap certify` lists none, and `--solver mpec-ipopt` finds a local optimum."

@@ -29,6 +29,7 @@ from netcap_pyomo.nlp.terms import variables_in
 def build_mpec(at: Trial, paths: PathSet | None = None) -> tuple[Any, list[Any]]:
     """Return the Pyomo model with its complementarity conditions, at `at`; and its decisions."""
     problem, system = at.problem, at.equilibrium.system
+    problem.upper.refuse_closed_decisions(at.decision, "the MPEC")
     equilibrium = with_paths(problem.lower.statement, at.equilibrium)
     if paths and not problem.is_smooth:
         equilibrium = replace(equilibrium, paths=equilibrium.path_set.union(paths))
@@ -84,6 +85,7 @@ def solvable_model(statement: Statement, equilibrium: Equilibrium) -> LowerModel
     used = np.bincount(equilibrium.path_set.arcs, minlength=system.arc_load.shape[1])
     is_fed = abs(system.arc_load) @ used + np.diff(system.direct_load.by_unknowns.indptr) > 0
     is_given = np.diff(system.direct_load.by_inputs.indptr) > 0
+    is_fed[system.closed_loads] = is_given[system.closed_loads] = False
     balances = lower.balances[-len(lower.loads) :]
     for k in np.flatnonzero(~is_fed).tolist():
         lower.loads[k].domain, lower.loads[k].fixed = pyo.Reals, not is_given[k]
@@ -100,7 +102,7 @@ def load_costs(m: Any) -> list[Any]:
 
 def _start_duals(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: Lagrangian) -> None:
     system = at.system
-    set_values(lower.inputs, at.inputs.vector)
+    set_values(lower.inputs, at.inputs.with_least_sizes().vector)
     set_values(lower.responses, at.response)
     closed = [lower.choices[k] for k in np.flatnonzero(~system.is_open)]
     set_values(closed, np.full(len(closed), NO_LOAD))

@@ -19,6 +19,7 @@ from netcap_pyomo.equilibrium.state import (
     Sensitivity,
     require_logit,
     require_positive,
+    require_rising,
     require_supply,
 )
 from netcap_pyomo.errors import SolverError
@@ -84,7 +85,9 @@ class PyomoSolver:
             if priced is None or not priced.meets(gap):
                 raise diagnosis.why_unsolved(point, priced, gap)
             diagnosis.require_convex(priced.point)
-            return _equilibrium(priced, inputs, self._accepted(priced.point))
+            found = _equilibrium(priced, inputs, self._accepted(priced.point))
+            require_rising(self.statement, inputs, found.load)
+            return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity:
         return KktSensitivity(
