@@ -1,1 +1,4 @@
-"""Any Pyomo model to arrays, IPOPT or HiGHS, with exact derivatives. It knows no traffic."""
+"""Turn any Pyomo model into arrays and exact derivatives, and solve it with IPOPT or HiGHS.
+
+Nothing in this package knows about traffic.
+"""

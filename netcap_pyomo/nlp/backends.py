@@ -1,4 +1,4 @@
-"""The back ends by name. A tiny problem tells a solver that cannot run from a hard problem."""
+"""Open the NLP solver that a profile names, and tell a broken installation from a hard problem."""
 
 from collections.abc import Callable
 
@@ -10,40 +10,51 @@ from netcap_pyomo.nlp.problem import Backend, Options, Problem, Solution
 from netcap_pyomo.nlp.program import Program
 
 _IPOPT_PROGRAMS = {"ipopt": "ipopt", "ipopt_v2": "ipopt", "pounce": "pounce"}
-"""By Pyomo's name for a solver: the program, if it takes IPOPT's files and options."""
+"""The program to run, by Pyomo's name for each solver that takes IPOPT's files and options."""
 
 
 def open_backend(backend: str, solver: str, executable: str | None, options: Options) -> Backend:
-    """Raises SolverSetupError, with the way to get it, if the solver is missing."""
+    """Open an interface to an NLP solver, with the given solver options.
+
+    `backend` may be "casadi" or "cyipopt", which run IPOPT in this process. Otherwise `solver` is
+    Pyomo's name for a solver, and `executable` its program. A missing solver raises
+    SolverSetupError, which says how to install it.
+    """
+    opened: Backend
     if backend == "casadi":
         from netcap_pyomo.nlp.casadi_ipopt import CasadiIpopt
 
-        return SmokeTested(CasadiIpopt(options), options)
-    if backend == "cyipopt":
+        opened = CasadiIpopt(options)
+    elif backend == "cyipopt":
         from netcap_pyomo.nlp.cyipopt_ipopt import Cyipopt
 
-        return SmokeTested(Cyipopt(options), options)
-    if solver in _IPOPT_PROGRAMS:
+        opened = Cyipopt(options)
+    elif solver in _IPOPT_PROGRAMS:
         from netcap_pyomo.nlp.executable_ipopt import ExecutableIpopt
 
-        return SmokeTested(ExecutableIpopt(executable or _IPOPT_PROGRAMS[solver], options), options)
-    from netcap_pyomo.nlp.pyomo_solver import NamedSolver
+        opened = ExecutableIpopt(executable or _IPOPT_PROGRAMS[solver], options)
+    else:
+        from netcap_pyomo.nlp.pyomo_solver import NamedSolver
 
-    named = SmokeTested(NamedSolver(solver, executable, options), options)
-    check_duals(named)
-    return named
+        opened = NamedSolver(solver, executable, options)
+        check_duals(SmokeTested(opened, options))
+    return SmokeTested(opened, options)
 
 
 class SmokeTested:
-    """A back end whose failure is an error if, with the same options, the tiny problem fails too.
+    """A wrapper of an NLP solver that finds out whether a failure lies in the solver's setup.
 
-    Solvers word and signal a rejected option or a missing library in too many ways to list.
+    After a failed solve it tries a trivial problem with the same options. Solvers report a rejected
+    option or a missing library in too many ways to recognise by their messages.
     """
 
     def __init__(self, backend: Backend, options: Options) -> None:
-        self._backend, self._options, self.name = backend, options, backend.name
+        self._backend = backend
+        self._options = options
+        self.name = backend.name
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
+        """Solve a problem, and raise SolverSetupError if it fails and a trivial one fails too."""
         solution = self._backend.solve(problem, tuning, stop)
         if solution.outcome == "failed":
             trial = self._backend.solve(_tiny_problem(), tuning, stop)
@@ -57,18 +68,22 @@ class SmokeTested:
 
 
 def check_duals(backend: Backend) -> None:
-    """Interfaces differ in the sign of duals, and some return none."""
+    """Raise SolverSetupError unless a solver gets the solution and dual of a trivial problem right.
+
+    Pyomo's interfaces differ in the sign of their duals, and some return none.
+    """
     solution = backend.solve(_tiny_problem(), {"tol": 1e-10}, lambda: False)
     found = [*solution.values.tolist(), *solution.duals.tolist()]
     if not np.allclose(found, [1, 1, -2], atol=1e-5):
         raise SolverSetupError(
-            f"{backend.name} got a tiny problem wrong ({solution.message}): its values and dual "
-            f"are {found}, not [1, 1, -2]. Choose another nlp.solver in the solver profile."
+            f"{backend.name} failed a test on min x² + y² with x + y = 2 ({solution.message}): it "
+            f"gave x, y and the dual as {found}, not [1, 1, -2]. Choose another nlp.solver in the "
+            "solver profile."
         )
 
 
 def _tiny_problem() -> Problem:
-    """min x² + y² with x + y = 2. It has duals to start from, so that a warm start suits it."""
+    """Build the test problem min x² + y² subject to x + y = 2, with duals for a warm start."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), initialize=0.0)
     m.objective = pyo.Objective(expr=m.x[0] ** 2 + m.x[1] ** 2)

@@ -1,4 +1,7 @@
-"""A convex quadratic program over a box, such as the shifts of flow between paths."""
+"""Minimise a convex quadratic function subject to bounds on its variables.
+
+The equilibrium solvers use this for Newton steps in the flows that shift between paths.
+"""
 
 from collections.abc import Callable
 
@@ -8,34 +11,47 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from netcap_pyomo.arrays import Floats
 
-_INTERIOR_STEPS, _GRADIENT_STEPS = 50, 200
+_INTERIOR_STEPS = 50
+_GRADIENT_STEPS = 200
+_LARGE = 200
+"""From this many variables on, the active-set method gives way to the interior point sooner."""
+_FACTORISATIONS_IF_SMALL = 30
+_FACTORISATIONS_IF_LARGE = 6
+_FACTORISATIONS_TO_FINISH = 4
+_BREAKPOINTS_TRIED = 16
+_RELATIVE_GAP = 1e-5
+"""The interior-point method ends when the duality gap is this share of the objective."""
+_FRACTION_TO_BOUNDARY = 0.995
+_DIAGONAL_SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 
 
 def solve_box_qp(
     hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, damping: Floats
 ) -> Floats:
-    """Minimise gᵀx + ½ xᵀ(H + diag(damping))x over a box that holds x = 0.
+    """Minimise gᵀx + ½ xᵀ(H + diag(damping))x for lower ≤ x ≤ upper, where x = 0 is feasible.
 
-    H may be singular, and its entries may differ by many orders of magnitude. Projected Newton
-    steps are exact and quick when few bounds change. When many do, an interior-point method finds
-    them first. The answer is never worse than x = 0.
+    The dense Hessian H may be singular, and its entries may differ by many orders of magnitude.
+    Projected Newton steps are exact and quick when few bounds become active. When many do, an
+    interior-point method finds them first. The answer is never worse than x = 0.
     """
     scale = (np.maximum(hessian.diagonal(), 0) + damping) ** -0.5
     hessian = (hessian + np.diag(damping)) * scale * scale[:, None]
-    box = _Box(hessian, gradient * scale, lower / scale, upper / scale)
-    x, solved = box.descend(np.zeros(len(gradient)), 30 if len(gradient) < 200 else 6)
-    if not solved:
-        x = min(x, box.descend(box.from_interior(), 4)[0], key=box.value)
+    program = _BoxQp(hessian, gradient * scale, lower / scale, upper / scale)
+    budget = _FACTORISATIONS_IF_SMALL if len(gradient) < _LARGE else _FACTORISATIONS_IF_LARGE
+    x, is_solved = program.projected_newton(np.zeros(len(gradient)), budget)
+    if not is_solved:
+        second, _ = program.projected_newton(program.interior_point(), _FACTORISATIONS_TO_FINISH)
+        x = min(x, second, key=program.value)
     return x * scale
 
 
 def approach_box_qp(
     root: sp.sparray, gradient: Floats, lower: Floats, upper: Floats, damping: float
 ) -> Floats:
-    """Come near the minimum of that program, for H = RᵀR with a sparse `root` R.
+    """Roughly minimise gᵀx + ½ xᵀRᵀRx for lower ≤ x ≤ upper, where R is the sparse `root`.
 
-    It takes accelerated projected gradient steps (Beck and Teboulle 2009). They need no dense
-    matrix, and gather speed along the directions in which H is flat.
+    It takes a fixed number of accelerated projected gradient steps (Beck and Teboulle 2009), which
+    need no dense matrix. `damping` keeps the steps finite where RᵀR has no curvature.
     """
     rows = sp.csr_array(root)
     rows.eliminate_zeros()
@@ -43,94 +59,131 @@ def approach_box_qp(
     columns = rows.T.tocsr()
     scale = ((rows * rows).sum(0) + damping) ** -0.5
     # By Gershgorin's theorem this diagonal is at least H, so no step overshoots.
-    stiffness = abs(columns) @ (abs(rows) @ scale) / scale + damping
-    x = ahead = np.zeros(len(gradient))
+    majorant = abs(columns) @ (abs(rows) @ scale) / scale + damping
+    x = extrapolated = np.zeros(len(gradient))
     for k in range(_GRADIENT_STEPS):
-        slope = gradient + columns @ (rows @ ahead)
-        last, x = x, np.minimum(np.maximum(ahead - slope / stiffness, lower), upper)
-        ahead = x + k / (k + 3) * (x - last)
+        slope = gradient + columns @ (rows @ extrapolated)
+        previous = x
+        x = np.minimum(np.maximum(extrapolated - slope / majorant, lower), upper)
+        extrapolated = x + k / (k + 3) * (x - previous)
     return x
 
 
-class _Box:
-    """The program, scaled to a unit diagonal."""
+class _BoxQp:
+    """The program min gᵀx + ½ xᵀHx for lower ≤ x ≤ upper, scaled so that H has a unit diagonal."""
 
     def __init__(self, hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) -> None:
-        self._hessian, self._gradient, self._lower, self._upper = hessian, gradient, lower, upper
+        self._hessian = hessian
+        self._gradient = gradient
+        self._lower = lower
+        self._upper = upper
 
     def value(self, x: Floats) -> float:
+        """Return the quadratic objective at x, or infinity if that is not a number."""
         return float(np.nan_to_num(x @ (self._gradient + 0.5 * self._hessian @ x), nan=np.inf))
 
-    def descend(self, x: Floats, factorisations: int) -> tuple[Floats, bool]:
-        """Projected Newton steps; also says whether they reached the minimum."""
-        lower, upper, settled = self._lower, self._upper, None
+    def projected_newton(self, x: Floats, factorisations: int) -> tuple[Floats, bool]:
+        """Minimise the quadratic from x by projected Newton steps, within so many factorisations.
+
+        Returns the last point, and whether that is the minimum.
+        """
+        lower, upper = self._lower, self._upper
+        minimised_over = None  # The free variables of the last step, if it was a full Newton step.
         while factorisations > 0:
             slope = self._gradient + self._hessian @ x
             at_lower, at_upper = x <= lower, x >= upper
             free = ~(at_lower & (slope >= 0) | at_upper & (slope <= 0))
-            if not free.any() or (settled is not None and not (free & ~settled).any()):
+            if not free.any() or (
+                minimised_over is not None and not (free & ~minimised_over).any()
+            ):
                 return x, True
-            direction, blocked = np.zeros(len(x)), np.zeros(len(x), dtype=bool)
-            while factorisations > 0 and (free := free & ~blocked).any():
+            direction = np.zeros(len(x))
+            blocked = np.zeros(len(x), dtype=bool)
+            while factorisations > 0:
+                free = free & ~blocked
+                if not free.any():
+                    break
                 factorisations -= 1
                 direction = np.zeros(len(x))
-                direction[free] = -_solver(self._hessian[np.ix_(free, free)])(slope[free])
+                direction[free] = -_cholesky_solver(self._hessian[np.ix_(free, free)])(slope[free])
                 blocked = at_lower & (direction < 0) | at_upper & (direction > 0)
                 if not blocked.any():
                     break
             full = x + direction
             if ((full < lower) | (full > upper)).any():
-                x, settled = self._bend(x, slope, np.where(blocked, 0.0, direction)), None
-            elif settled is not None and (free == settled).all():
+                x = self._projected_search(x, slope, np.where(blocked, 0.0, direction))
+                minimised_over = None
+            elif minimised_over is not None and (free == minimised_over).all():
                 return x, True
             else:
-                x, settled = full, free
+                x = full
+                minimised_over = free
         return x, False
 
-    def _bend(self, x: Floats, slope: Floats, direction: Floats) -> Floats:
-        """Return the best of some corners of the path that bends along the bounds."""
+    def _projected_search(self, x: Floats, slope: Floats, direction: Floats) -> Floats:
+        """Search along x + t · direction, projected onto the bounds, for the lowest objective.
+
+        It tries a sample of the values of t up to 1 at which a variable reaches a bound. `slope` is
+        the gradient at x. Returns x itself if no point tried is lower.
+        """
         moving = direction != 0
-        reach = (np.where(direction > 0, self._upper, self._lower) - x)[moving] / direction[moving]
-        corners = np.append(np.sort(reach[reach < 1]), 1.0) * (1 + 1e-12)
-        picks = np.unique(np.geomspace(1, len(corners), 16).round().astype(int)) - 1
-        points = np.clip(x + corners[picks, None] * direction, self._lower, self._upper)
+        to_bound = (np.where(direction > 0, self._upper, self._lower) - x)[moving] / direction[
+            moving
+        ]
+        breakpoints = np.append(np.sort(to_bound[to_bound < 1]), 1.0) * (1 + 1e-12)
+        picks = (
+            np.unique(np.geomspace(1, len(breakpoints), _BREAKPOINTS_TRIED).round().astype(int)) - 1
+        )
+        points = np.clip(x + breakpoints[picks, None] * direction, self._lower, self._upper)
         steps = points - x
         change = steps @ slope + 0.5 * np.einsum("ij,ij->i", steps @ self._hessian, steps)
         return points[np.argmin(change)] if change.min() < 0 else x
 
-    def from_interior(self) -> Floats:
-        """Mehrotra's predictor-corrector, with what ends near a bound put on it."""
+    def interior_point(self) -> Floats:
+        """Approach the minimum by Mehrotra's predictor-corrector interior-point method.
+
+        Variables that end near a bound are put on it, so the result identifies the active bounds.
+        """
         hessian, gradient = self._hessian, self._gradient
         ends = np.array([self._lower, self._upper])
         far = 1e3 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), np.abs(gradient).max())
         lower, upper = np.clip(ends, -far, far)
-        width, side = np.maximum(upper - lower, 1e-100), np.array([[1.0], [-1.0]])
+        width = np.maximum(upper - lower, 1e-100)
+        # Slacks and duals have a row for the lower bounds, and one for the upper bounds.
+        side = np.array([[1.0], [-1.0]])
         x = np.clip(0.0, lower + 0.01 * width, upper - 0.01 * width)
-        room = np.maximum([x - lower, upper - x], 0.01 * width)
-        dual = np.abs(gradient + hessian @ x) @ room.min(0) / len(x) / room
+        slack = np.maximum([x - lower, upper - x], 0.01 * width)
+        dual = np.abs(gradient + hessian @ x) @ slack.min(0) / len(x) / slack
         for _ in range(_INTERIOR_STEPS):
-            slope, gap = gradient + hessian @ x, (room * dual).sum()
-            if not gap > -1e-5 * self.value(x) or not gap > 1e-300:
+            slope = gradient + hessian @ x
+            gap = (slack * dual).sum()
+            if not gap > -_RELATIVE_GAP * self.value(x) or not gap > 1e-300:
                 break
-            solve = _solver(hessian + np.diag((dual / room).sum(0)))
-            target = np.zeros_like(room)
+            solve = _cholesky_solver(hessian + np.diag((dual / slack).sum(0)))
+            target = np.zeros_like(slack)
             for correcting in (False, True):
-                step = solve((side * target / room).sum(0) - slope)
-                change = (target - dual * side * step) / room - dual
-                shrink = max((-side * step / room).max(), (-change / dual).max())
-                length = min(1.0, 0.995 / max(shrink, 1e-300))
-                after = room + length * side * step, dual + length * change
+                step = solve((side * target / slack).sum(0) - slope)
+                change = (target - dual * side * step) / slack - dual
+                shrink = max((-side * step / slack).max(), (-change / dual).max())
+                length = min(1.0, _FRACTION_TO_BOUNDARY / max(shrink, 1e-300))
+                next_slack = slack + length * side * step
+                next_dual = dual + length * change
                 if not correcting:
-                    centring = ((after[0] * after[1]).sum() / gap) ** 3
-                    target = centring * gap / room.size - side * step * change
-            x, (room, dual) = x + length * step, after
-        on_bound = room < 1e-3 * dual
+                    centring = ((next_slack * next_dual).sum() / gap) ** 3
+                    target = centring * gap / slack.size - side * step * change
+            x = x + length * step
+            slack, dual = next_slack, next_dual
+        on_bound = slack < 1e-3 * dual
         return np.where(on_bound[0], lower, np.where(on_bound[1], upper, np.clip(x, lower, upper)))
 
 
-def _solver(matrix: Floats) -> Callable[[Floats], Floats]:
-    """Cholesky, with the least shift that rounding errors call for."""
-    for shift in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):
+def _cholesky_solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    """Factorise a positive semidefinite matrix, and return a function that solves systems with it.
+
+    If rounding defeats the Cholesky factorisation, a small multiple of the identity is added. If
+    that fails too, the function returns zeros.
+    """
+    for shift in _DIAGONAL_SHIFTS:
         shifted = matrix + shift * np.eye(len(matrix)) if shift else matrix
         factor, failed = dpotrf(shifted, lower=True, clean=False)
         if not failed:

@@ -1,4 +1,4 @@
-"""IPOPT in this process, from the CasADi wheel."""
+"""The default NLP back end: IPOPT as it ships in the CasADi wheel, run in this process."""
 
 import re
 from collections.abc import Callable
@@ -29,14 +29,21 @@ _OUTCOMES: dict[str, Outcome] = {
 
 
 class CasadiIpopt:
+    """An NLP back end that runs the IPOPT of the CasADi wheel in this process."""
+
     def __init__(self, options: Options) -> None:
         self._options = options
         _load_ipopt()
         self.name = f"IPOPT {_version()} (CasADi {ca.__version__})"
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
+        """Solve a nonlinear program with IPOPT, warm-started from its duals if it has any.
+
+        `tuning` holds IPOPT options, which the profile's options override. The solve ends early
+        once `stop` returns true.
+        """
         reduced = Reduced(problem)
-        poll = _Poll(stop)
+        poll = _StopCallback(stop)
         settings = {
             "ipopt": {**IPOPT_DEFAULTS, **MUMPS_DEFAULTS, **tuning, **self._options},
             "grad_f": reduced.gradient,
@@ -64,12 +71,13 @@ class CasadiIpopt:
         stats = solver.stats()
         status = stats["return_status"]
         steps = max(stats["iter_count"], 0) if "iterations" in stats else 0
-        outcome, message = _OUTCOMES.get(status, "failed"), status.replace("_", " ").lower()
+        outcome = _OUTCOMES.get(status, "failed")
+        message = status.replace("_", " ").lower()
         return reduced.solution(answer["x"].full(), answer["lam_g"].full(), outcome, message, steps)
 
 
-class _Poll(ca.Callback):
-    """Asks after every IPOPT iteration whether to stop."""
+class _StopCallback(ca.Callback):
+    """A CasADi callback that ends an IPOPT solve after any iteration at which `stop` is true."""
 
     def __init__(self, stop: Callable[[], object]) -> None:
         super().__init__()
@@ -77,28 +85,37 @@ class _Poll(ca.Callback):
         self.construct("poll", {})
 
     def get_n_in(self) -> int:
+        """Tell CasADi that this callback takes one argument for each output of an NLP solver."""
         return ca.nlpsol_n_out()
 
     def get_sparsity_in(self, _: int) -> Any:
+        """Tell CasADi that each argument is empty, so that it copies no iterate to the callback."""
         return ca.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
+        """Return [1] to make IPOPT stop, or [0] to let it go on."""
         return [int(bool(self._stop()))]
 
 
 @cache
 def _load_ipopt() -> None:
-    """Load IPOPT with its own BLAS on one thread: threads that wait for a busy core stall MUMPS."""
+    """Load CasADi's IPOPT plugin, once, and limit its BLAS to one thread.
+
+    BLAS threads that wait for a busy core stall the linear solver MUMPS.
+    """
     ca.load_nlpsol("ipopt")
     register(_CasadiBlas)
     ThreadpoolController().select(prefix="libcasadi-tp-openblas").limit(limits=1)
 
 
 class _CasadiBlas(OpenBLASController):
+    """Lets threadpoolctl recognise the copy of OpenBLAS in the CasADi wheel, by its file name."""
+
     filename_prefixes = ("libcasadi-tp-openblas",)
 
 
 def _version() -> str:
+    """Read the version of CasADi's IPOPT from its header file, or return "3" if there is none."""
     for header in Path(ca.__file__).parent.glob("include/coin-or/IpoptConfig.h"):
         if found := re.search(r'IPOPT_VERSION\s+"([^"]+)"', header.read_text()):
             return found[1]

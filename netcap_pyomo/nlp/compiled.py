@@ -1,4 +1,4 @@
-"""CasADi functions called on NumPy arrays."""
+"""Evaluate CasADi expressions on NumPy arrays, with less overhead than CasADi's own calls."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,54 +9,68 @@ import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Floats
 
-_UFUNCS: dict[int, Callable[..., Any]] = {
-    getattr(ca, f"OP_{name.upper()}"): ufunc
-    for name, ufunc in {
-        **{name: getattr(np, name) for name in ("add", "exp", "log", "sqrt", "sin", "cos", "tan")},
-        **{name: getattr(np, name) for name in ("asin", "acos", "atan", "fabs", "sign")},
-        **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-        **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
-        **{"pow": np.power, "constpow": np.power, "fmax": np.fmax, "fmin": np.fmin},
-        **{"twice": lambda a: 2 * a, "inv": lambda a: np.divide(1.0, a), "assign": np.positive},
-        **{"le": lambda a, b: 1.0 * (a <= b), "lt": lambda a, b: 1.0 * (a < b)},
-        **{"eq": lambda a, b: 1.0 * (a == b), "ne": lambda a, b: 1.0 * (a != b)},
-        **{"not": lambda a: 1.0 * (a == 0), "and": lambda a, b: 1.0 * np.logical_and(a, b)},
-        **{"if_else_zero": lambda a, b: np.where(a, b, 0.0), "copysign": np.copysign},
-        **{"log1p": np.log1p, "expm1": np.expm1, "sq": np.square},
-    }.items()
+_SAME_NAME_IN_NUMPY = (
+    *("add", "exp", "log", "log1p", "expm1", "sqrt", "fabs", "sign", "copysign", "fmax", "fmin"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
+_BY_NAME: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _SAME_NAME_IN_NUMPY},
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "constpow": np.power,
+    "sq": np.square,
+    "assign": np.positive,
+    "twice": lambda a: 2 * a,
+    "inv": lambda a: np.divide(1.0, a),
+    "le": lambda a, b: 1.0 * (a <= b),
+    "lt": lambda a, b: 1.0 * (a < b),
+    "eq": lambda a, b: 1.0 * (a == b),
+    "ne": lambda a, b: 1.0 * (a != b),
+    "not": lambda a: 1.0 * (a == 0),
+    "and": lambda a, b: 1.0 * np.logical_and(a, b),
+    "if_else_zero": lambda a, b: np.where(a, b, 0.0),
 }
+_UFUNCS = {getattr(ca, f"OP_{name.upper()}"): ufunc for name, ufunc in _BY_NAME.items()}
+"""The NumPy function for each of CasADi's operation codes."""
 
 
 class Vectorised:
-    """A small function run on many arguments at once, an instruction at a time, by NumPy.
+    """A small CasADi expression, evaluated at many points at once by NumPy.
 
-    That is several times quicker than CasADi's own loop over them.
+    Each of its instructions is applied to whole arrays, which is several times quicker than
+    CasADi's loop over the points.
     """
 
     def __init__(self, inputs: list[Any], output: Any) -> None:
         function = ca.Function("vectorised", inputs, [ca.densify(ca.cse(output))])
         self._outputs = output.numel()
-        self._steps: list[tuple[int, int, Any]] = [
-            (
-                operation := function.instruction_id(k),
-                function.instruction_output(k)[-1],
-                np.float64(function.instruction_constant(k))
-                if operation == ca.OP_CONST
-                else function.instruction_input(k),
-            )
-            for k in range(function.n_instructions())
-        ]
+        self._instructions: list[tuple[int, int, Any]] = []
+        """CasADi's program: each operation, where its result goes, and its operands or constant."""
+        for k in range(function.n_instructions()):
+            operation = function.instruction_id(k)
+            if operation == ca.OP_CONST:
+                sources = np.float64(function.instruction_constant(k))
+            else:
+                sources = function.instruction_input(k)
+            self._instructions.append((operation, function.instruction_output(k)[-1], sources))
 
     def given(self, *others: Floats) -> Callable[[Floats], list[Floats]]:
-        """As a function of its first argument, a scalar, with all else worked out beforehand.
+        """Fix all arguments of the expression but the first, and return a function of that one.
 
-        The others have a row for each entry and a column for each call, and so has the result.
+        This is partial evaluation: whatever depends only on `others` is computed now. Each of the
+        `others` has a row for each of its entries and a column for each point. The function
+        returned takes one number for each point, and gives one array for each output.
         """
         known: list[Any] = [None]
         """By slot: its value, or None if that depends on the first argument, which is slot 0."""
         slot_of: dict[int, int] = {}
-        outputs, left = [0] * self._outputs, []
-        for operation, target, sources in self._steps:
+        outputs = [0] * self._outputs
+        remaining = []  # The operations that depend on the first argument.
+        for operation, target, sources in self._instructions:
             if operation == ca.OP_OUTPUT:
                 outputs[target] = slot_of[sources[0]]
             elif operation == ca.OP_INPUT and sources[0] == 0:
@@ -68,9 +82,12 @@ class Vectorised:
                     value = sources
                 else:
                     assert operation in _UFUNCS, f"CasADi's operation {operation} is not known"
-                    ufunc, slots, value = _UFUNCS[operation], [slot_of[k] for k in sources], None
+                    ufunc = _UFUNCS[operation]
+                    slots = [slot_of[k] for k in sources]
                     if any(known[slot] is None for slot in slots):
-                        left.append((ufunc, len(known), slots[0], slots[1] if slots[1:] else None))
+                        second = slots[1] if len(slots) > 1 else None
+                        remaining.append((ufunc, len(known), slots[0], second))
+                        value = None
                     else:
                         value = ufunc(*[known[slot] for slot in slots])
                 slot_of[target] = len(known)
@@ -81,7 +98,7 @@ class Vectorised:
 
         def function(first: Floats) -> list[Floats]:
             work = [first, *known[1:]]
-            for ufunc, slot, a, b in left:
+            for ufunc, slot, a, b in remaining:
                 work[slot] = ufunc(work[a]) if b is None else ufunc(work[a], work[b])
             return [work[slot] for slot in outputs]
 
@@ -89,7 +106,10 @@ class Vectorised:
 
 
 class Compiled:
-    """A function of one output, called without copies."""
+    """A CasADi expression as a function of NumPy arrays, called through buffers to avoid copies.
+
+    The expression may be a sparse matrix, and `size` is its number of nonzeros.
+    """
 
     def __init__(self, inputs: list[Any], output: Any) -> None:
         self.function = ca.Function("compiled", inputs, [output])
@@ -99,7 +119,7 @@ class Compiled:
         self._buffer, self._evaluate = self.function.buffer()
 
     def __call__(self, *arguments: Any) -> Floats:
-        """Return the output's non-zeros."""
+        """Evaluate the expression at the arguments, and return its nonzeros, column by column."""
         arrays = [np.array(argument, dtype=float, ndmin=1) for argument in arguments]
         result = np.empty(self.size)
         for k, array in enumerate(arrays):
@@ -109,7 +129,9 @@ class Compiled:
         return result
 
     def shaped(self, entries: Floats) -> sp.csc_array:
+        """Build a sparse matrix with the expression's sparsity pattern and the given nonzeros."""
         return sp.csc_array((entries, *self._structure), shape=self._shape)
 
     def matrix(self, *arguments: Any) -> sp.csc_array:
+        """Evaluate the expression at the arguments, and return it as a sparse matrix."""
         return self.shaped(self(*arguments))

@@ -1,4 +1,4 @@
-"""Helpers for building and amending Pyomo models."""
+"""Helpers for building and amending Pyomo models, some of which are offered to model files."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,11 @@ from netcap_pyomo.nlp.terms import linear_terms
 
 
 def fixed_variable(index: Any, values: Iterable[float]) -> Any:
-    """A variable fixed at `values`: data to the lower level, which can be differentiated by."""
+    """Make an indexed Pyomo variable that is fixed at `values`, one for each entry of `index`.
+
+    It acts as a parameter of the lower level, but results can be differentiated by it, and the
+    upper level can make it a decision.
+    """
     variable = pyo.Var(index, initialize=dict(zip(index, map(float, values), strict=True)))
     variable.construct()
     variable.fix()
@@ -23,20 +27,23 @@ def fixed_variable(index: Any, values: Iterable[float]) -> Any:
 
 
 def add_beside(balance: Any, additions: Iterable[tuple[Any, Any]]) -> None:
-    """For each (variable, term), make the term count in a balance just as the variable does.
+    """Add terms to a linear equation, each with the coefficient that a given variable has there.
 
-    The balance keeps all that it holds, however it is arranged, so such edits can be combined.
+    `additions` holds pairs (variable, term), so that the variable becomes variable + term. The rest
+    of the equation is kept however it is arranged, so several such edits can be combined.
     """
-    factors, body = (linear_terms(balance.body) or ({}, 0.0))[0], balance.body
+    body = balance.body
+    linear = linear_terms(body)
+    factors = linear[0] if linear else {}
     for variable, term in additions:
         if id(variable) not in factors:
-            raise ModelError(f"{balance.name} is not linear in {variable.name}, or lacks it.")
+            raise ModelError(f"{balance.name} is not linear, or does not contain {variable.name}.")
         body += factors[id(variable)] * term
     balance.set_value(body == balance.ub)
 
 
 def stored_in(expressions: Any) -> dict[Any, Any]:
-    """Return the very object that each entry of an `Expression` holds, to tell later if it was set.
+    """Return the object in each entry of an indexed `Expression`, to detect edits by identity.
 
     `entry.expr` would not do, since it may wrap a constant in a new object each time it is read.
     """
@@ -45,15 +52,19 @@ def stored_in(expressions: Any) -> dict[Any, Any]:
 
 @contextmanager
 def building() -> Iterator[None]:
-    """Pyomo logs a failing rule to standard output before it raises; we report it ourselves."""
-    with PauseGC(), LoggingIntercept(module="pyomo") as said:
+    """Capture Pyomo's log and pause garbage collection while a model is being built.
+
+    Pyomo prints a failing rule before it raises, and we report that error ourselves. If the build
+    succeeds, any warnings are passed on to our log.
+    """
+    with PauseGC(), LoggingIntercept(module="pyomo") as log:
         yield
-    if warnings := said.getvalue().strip():
+    if warnings := log.getvalue().strip():
         logging.getLogger(__name__).warning("Pyomo, while building the model: %s", warnings)
 
 
 def bounds_to_constraints(model: Any, variables: Iterable[Any]) -> None:
-    """Restate bounds as constraints, so that they get multipliers like any other."""
+    """Replace the variables' bounds by constraints `model.bound_on`, so they get multipliers."""
     bounded = {}
     for variable in variables:
         low, high = variable.bounds

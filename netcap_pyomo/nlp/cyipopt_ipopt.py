@@ -1,4 +1,4 @@
-"""IPOPT through cyipopt, fed with the same derivatives as the in-process back end."""
+"""An NLP back end that runs IPOPT through cyipopt, with derivatives from CasADi."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,9 +18,12 @@ _OUTCOMES: dict[int, Outcome] = {
     2: "infeasible",
     **dict.fromkeys((5, -1, -4, -5), "limit"),
 }
+"""By IPOPT's ApplicationReturnStatus. Any other code is a failure."""
 
 
 class Cyipopt:
+    """An NLP back end that runs IPOPT through the optional package cyipopt."""
+
     def __init__(self, options: Options) -> None:
         try:
             import cyipopt
@@ -31,11 +34,17 @@ class Cyipopt:
                 f'`apt-get install {_DEBIAN_PACKAGES}`, and then `pip install ".[cyipopt]"` in the '
                 "checkout."
             ) from None
-        self._cyipopt, self._options = cyipopt, options
+        self._cyipopt = cyipopt
+        self._options = options
         version = ".".join(map(str, cyipopt.IPOPT_VERSION))
         self.name = f"IPOPT {version} (cyipopt {cyipopt.__version__})"
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
+        """Solve a nonlinear program with IPOPT, warm-started from its duals if it has any.
+
+        `tuning` holds IPOPT options, which the profile's options override. The solve ends early
+        once `stop` returns true.
+        """
         reduced = Reduced(problem)
         callbacks = _Callbacks(reduced, stop)
         sizes = len(reduced.start), len(problem.rows)
@@ -56,7 +65,10 @@ class Cyipopt:
 
 
 def _set_option(solver: Any, key: str, setting: Any) -> None:
-    """TOML's `60` is an integer, where IPOPT may want a real number."""
+    """Set one IPOPT option on a cyipopt problem, or raise SolverSetupError if it is refused.
+
+    An integer that is refused is tried again as a float, since a profile may say 60 for 60.0.
+    """
     for candidate in (setting, float(setting)) if isinstance(setting, int) else (setting,):
         with suppress(TypeError):
             solver.add_option(key, candidate)
@@ -67,34 +79,45 @@ def _set_option(solver: Any, key: str, setting: Any) -> None:
 
 
 class _Callbacks:
-    """The methods that cyipopt looks for."""
+    """A problem's functions and derivatives, as the methods that cyipopt calls by name."""
 
     def __init__(self, reduced: Reduced, stop: Callable[[], object]) -> None:
-        self._reduced, self._stop = reduced, stop
+        self._reduced = reduced
+        self._stop = stop
         self.iterations = 0
 
     def objective(self, x: Floats) -> float:
+        """Return the scaled objective at x."""
         return float(self._reduced.values(x)[0])
 
     def constraints(self, x: Floats) -> Floats:
+        """Return the scaled body of each constraint at x."""
         return self._reduced.values(x)[1].full().ravel()
 
     def gradient(self, x: Floats) -> Floats:
+        """Return the gradient of the scaled objective at x."""
         return self._reduced.gradient(x, [])[1].full().ravel()
 
     def jacobian(self, x: Floats) -> Floats:
+        """Return the nonzeros of the constraints' Jacobian at x."""
         return np.array(self._reduced.jacobian(x, [])[1].nonzeros())
 
     def jacobianstructure(self) -> Any:
+        """Return the row and the column of each nonzero of the constraints' Jacobian."""
         return self._reduced.jacobian.sparsity_out(1).get_triplet()
 
     def hessian(self, x: Floats, duals: Floats, weight: float) -> Floats:
+        """Return the nonzeros in one triangle of the Hessian of weight · f + dualsᵀg at x."""
         return np.array(self._reduced.hessian(x, [], weight, duals).nonzeros())
 
     def hessianstructure(self) -> Any:
-        """CasADi keeps the upper triangle, and IPOPT takes the lower."""
+        """Return the row and the column of each nonzero in the Hessian's lower triangle.
+
+        CasADi keeps the upper triangle, so its rows and columns are swapped.
+        """
         return self._reduced.hessian.sparsity_out(0).get_triplet()[::-1]
 
     def intermediate(self, _mode: int, iteration: int, *_: float) -> bool:
+        """Record IPOPT's iteration count, and return False if the solve should stop."""
         self.iterations = iteration
         return not self._stop()

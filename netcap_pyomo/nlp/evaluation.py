@@ -1,4 +1,7 @@
-"""Expressions at a point, evaluated by Pyomo itself and by no solver's code."""
+"""Evaluate Pyomo expressions and their derivatives by Pyomo alone.
+
+This shares no code with the compiled functions that the solvers use, so it can check them.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -17,13 +20,14 @@ from netcap_pyomo.nlp.terms import additive_terms, is_number, summands, variable
 
 
 def set_values(variables: Sequence[Any], values: Floats) -> None:
+    """Set each Pyomo variable to the value at the same position, ignoring bounds and domains."""
     for variable, number in zip(variables, values.tolist(), strict=False):
         variable.set_value(number, skip_validation=True)
 
 
 @contextmanager
 def temporary_values(variables: Sequence[Any], values: Floats) -> Iterator[None]:
-    """Give the variables those values for a while."""
+    """Set Pyomo variables to the given values inside a `with` block, and then restore them."""
     before = np.array([variable.value for variable in variables], dtype=object)
     set_values(variables, values)
     try:
@@ -33,7 +37,7 @@ def temporary_values(variables: Sequence[Any], values: Floats) -> Iterator[None]
 
 
 def number(expression: Any) -> float:
-    """Return its value, or NaN outside its domain."""
+    """Evaluate a Pyomo expression or a number, giving NaN where it is undefined, as log(−1) is."""
     try:
         return float(expression() if callable(expression) else expression)
     except (ArithmeticError, TypeError, ValueError):
@@ -43,9 +47,11 @@ def number(expression: Any) -> float:
 def slopes_of(
     expression: Any, integrands: Mapping[int, Integrand], skipped: Collection[int]
 ) -> tuple[float, dict[int, float]]:
-    """Return its present value, and its slopes by the id of each free variable.
+    """Evaluate an expression and its gradient at the variables' present values.
 
-    An integral's slope is its cost. Terms whose variables are all `skipped` add no slope.
+    The gradient is keyed by the id of each free variable. The derivative of an integral in
+    `integrands` is its integrand, exactly. Variables whose ids are in `skipped` are not
+    differentiated by, except in such integrals.
     """
     slopes: dict[int, float] = defaultdict(float)
     value = 0.0
@@ -72,7 +78,7 @@ def slopes_of(
 
 
 def by_index(model: Any, name: str, indices: Sequence[Any]) -> Floats:
-    """Return a component's values, with NaN where the model has none."""
+    """Evaluate the entries `indices` of the model's component `name`, with NaN for missing ones."""
     component = model.component(name)
     known = {} if component is None else dict(component.items())
     return np.array([number(known[k]) if k in known else np.nan for k in indices])
@@ -81,34 +87,38 @@ def by_index(model: Any, name: str, indices: Sequence[Any]) -> Floats:
 def dependencies_of(
     model: Any, integrands: Mapping[int, Integrand]
 ) -> tuple[set[int], dict[int, str]]:
-    """Return the ids of all that the objective and the constraints depend on.
+    """Find the variables, parameters and named expressions that a model's active rows depend on.
 
-    Also return, for whatever they hold only as a multiple of a parameter that is 0, its name.
+    Rows are the objective and the constraints. Returns the set of those components' ids. Also
+    returns, by id, the components that are reached through a product with a constant 0, each with
+    that factor's name.
     """
     roots = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
     waiting: list[tuple[Any, Any]] = [(root.expr, None) for root in roots]
     reached: set[int] = set()
-    muted: dict[int, str] = {}
+    times_zero: dict[int, str] = {}
     while waiting:
-        node, zero = waiting.pop()
+        node, zero_factor = waiting.pop()
         if type(node) in native_types:
             continue
         if node.is_component_type():
-            if id(node) in reached or (zero is not None and id(node) in muted):
+            if id(node) in reached or (zero_factor is not None and id(node) in times_zero):
                 continue
-            if zero is None:
+            if zero_factor is None:
                 reached.add(id(node))
             else:
-                muted[id(node)] = str(zero)
+                times_zero[id(node)] = str(zero_factor)
             if node.is_named_expression_type():
-                waiting += [(part, zero) for part in integrands.get(id(node), node.args)]
-        elif zero is None and isinstance(node, pe.ProductExpression):
+                waiting += [(part, zero_factor) for part in integrands.get(id(node), node.args)]
+        elif zero_factor is None and isinstance(node, pe.ProductExpression):
             first, second = node.args
-            waiting += (first, _if_zero(second)), (second, _if_zero(first))
+            waiting.append((first, _if_zero(second)))
+            waiting.append((second, _if_zero(first)))
         elif node.is_expression_type():
-            waiting += [(part, zero) for part in node.args]
-    return reached, muted
+            waiting += [(part, zero_factor) for part in node.args]
+    return reached, times_zero
 
 
 def _if_zero(factor: Any) -> Any:
+    """Return the factor if it is a number or parameter whose value is 0, and otherwise None."""
     return factor if is_number(factor) and pyo.value(factor) == 0 else None

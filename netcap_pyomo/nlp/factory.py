@@ -1,4 +1,4 @@
-"""The in-process IPOPT as a solver of Pyomo's `SolverFactory`, for any smooth model."""
+"""Offer CasADi's IPOPT to any smooth Pyomo model, as `SolverFactory("netcap_ipopt")`."""
 
 import logging
 import math
@@ -15,10 +15,12 @@ _ENDINGS = {
     "stalled": (SolverStatus.warning, TerminationCondition.other),
     "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
     "limit": (SolverStatus.warning, TerminationCondition.maxIterations),
-    "late": (SolverStatus.warning, TerminationCondition.maxTimeLimit),
+    "time limit": (SolverStatus.warning, TerminationCondition.maxTimeLimit),
     "failed": (SolverStatus.error, TerminationCondition.solverFailure),
 }
-_IDLE_KEYWORDS = {
+_FULL_LOG = 5
+"""IPOPT's usual print level."""
+_IGNORED_KEYWORDS = {
     *("keepfiles", "solnfile", "solver_io", "symbolic_solver_labels", "file_determinism"),
     *("report_timing", "suffixes", "use_signal_handling", "warmstart"),
 }
@@ -26,9 +28,10 @@ _IDLE_KEYWORDS = {
 
 
 class InProcessIpopt:
-    """It loads the values, and the duals if the model has a `dual` suffix.
+    """A solver with Pyomo's usual interface that runs CasADi's IPOPT, and needs no executable.
 
-    A model may have a function `why_not_optimal(model, duals)`, whose words take "optimal" back.
+    A model may have a function `why_not_optimal(model, duals)`. If that returns a reason, the
+    result is not reported as optimal.
     """
 
     name = NAME
@@ -43,9 +46,11 @@ class InProcessIpopt:
         pass
 
     def available(self, exception_flag: bool = True) -> bool:
+        """Tell Pyomo that this solver is installed, which it always is."""
         return True
 
     def license_is_valid(self) -> bool:
+        """Tell Pyomo that this solver needs no licence."""
         return True
 
     def solve(
@@ -58,10 +63,15 @@ class InProcessIpopt:
         load_solutions: bool = True,
         timelimit: float | None = None,
         logfile: str | None = None,
-        **idle: Any,
+        **ignored: Any,
     ) -> SolverResults:
-        """Without `load_solutions`, the answer waits for `model.solutions.load_from(results)`."""
-        if unknown := sorted(idle.keys() - _IDLE_KEYWORDS):
+        """Solve a Pyomo model with IPOPT, taking the keywords of Pyomo's other solvers.
+
+        The values are loaded into the model, and so are the duals if it has a `dual` suffix.
+        Without `load_solutions` the model is left as it was, until
+        `model.solutions.load_from(results)`.
+        """
+        if unknown := sorted(ignored.keys() - _IGNORED_KEYWORDS):
             raise TypeError(f"{NAME} has no keyword '{unknown[0]}'. Give IPOPT's own in `options`.")
         deadline = time.perf_counter() + (math.inf if timelimit is None else timelimit)
         from netcap_pyomo.nlp.casadi_ipopt import CasadiIpopt
@@ -69,49 +79,67 @@ class InProcessIpopt:
         from netcap_pyomo.nlp.program import Program
 
         program = Program(model, piecewise=None)
-        before = [variable.value for variable in program.variables]
-        logs = {"output_file": str(logfile), "file_print_level": 5} if logfile else {}
+        values_before = [variable.value for variable in program.variables]
+        logging_options: dict[str, Any] = {"print_level": _FULL_LOG if tee else 0}
+        if logfile:
+            logging_options |= {"output_file": str(logfile), "file_print_level": _FULL_LOG}
         given = {**(options or {}), **OptSolver._options_string_to_dict(options_string)}
-        backend = CasadiIpopt({"print_level": 5 * tee, **logs, **self.options, **given})
+        backend = CasadiIpopt({**logging_options, **self.options, **given})
         solution = backend.solve(
             Problem.of(program), {"tol": 1e-10}, lambda: time.perf_counter() > deadline
         )
         outcome: str = solution.outcome
         message = solution.message
         if outcome == "limit" and time.perf_counter() > deadline:
-            outcome, message = "late", "the time limit was reached"
+            outcome, message = "time limit", "the time limit was reached"
         # Pyomo's dual is d(objective)/d(right-hand side).
         by_row = (-program.sign * solution.duals).tolist()
         duals = dict(zip(program.constraints, by_row, strict=True))
         if outcome != "failed":
             program.write(solution.values)
-            if load_solutions and isinstance(suffix := model.component("dual"), pyo.Suffix):
+            suffix = model.component("dual")
+            if load_solutions and isinstance(suffix, pyo.Suffix):
                 suffix.update(duals)
-        # A row with no free variable never reaches IPOPT.
-        body = program.body(solution.values)
-        slack = 1e-6 * (1 + abs(program.linear) @ abs(solution.values).clip(max=1e20))
-        broken = (body > program.row_upper + slack) | (body < program.row_lower - slack)
-        if outcome == "solved" and broken.any():
-            unmet = program.constraints[broken.argmax()]
-            outcome, message = "infeasible", f"{unmet.name} is not met"
+        if outcome == "solved" and (unmet := _violated_constraint(program, solution.values)):
+            outcome, message = "infeasible", f"{unmet} is not met"
         why_not_optimal = getattr(model, "why_not_optimal", None)
-        if outcome == "solved" and why_not_optimal and (words := why_not_optimal(model, duals)):
-            outcome, message = "stalled", words
+        if outcome == "solved" and why_not_optimal and (reason := why_not_optimal(model, duals)):
+            outcome, message = "stalled", reason
         if outcome != "solved":
             logging.getLogger("netcap_pyomo").warning("%s: %s", NAME, message)
+
         results = SolverResults()
-        results.solver.name, results.solver.message = backend.name, message
+        results.solver.name = backend.name
+        results.solver.message = message
         results.solver.status, results.solver.termination_condition = _ENDINGS[outcome]
         if not load_solutions and outcome != "failed":
-            answer = Solution()
-            answer._cuid = False  # The entries are keyed by name.
-            for variable, value in zip(program.variables, before, strict=True):
-                answer.variable[variable.name] = {"Value": variable.value}
+            results.solution.insert(_as_pyomo_solution(program.variables, duals))
+            for variable, value in zip(program.variables, values_before, strict=True):
                 variable.set_value(value, skip_validation=True)
-            answer.constraint.update({row.name: {"Dual": dual} for row, dual in duals.items()})
-            results.solution.insert(answer)
         return results
 
 
+def _violated_constraint(program: Any, values: Any) -> str | None:
+    """Name the first constraint of a compiled program that the values violate, if there is one.
+
+    IPOPT cannot tell if a constraint has no free variable, since such a row never reaches it.
+    """
+    body = program.body(values)
+    slack = 1e-6 * (1 + abs(program.linear) @ abs(values).clip(max=1e20))
+    violated = (body > program.row_upper + slack) | (body < program.row_lower - slack)
+    return program.constraints[violated.argmax()].name if violated.any() else None
+
+
+def _as_pyomo_solution(variables: list[Any], duals: dict[Any, float]) -> Solution:
+    """Pack the variables' present values and the duals for `model.solutions.load_from`."""
+    solution = Solution()
+    solution._cuid = False  # The entries are keyed by name.
+    for variable in variables:
+        solution.variable[variable.name] = {"Value": variable.value}
+    solution.constraint.update({row.name: {"Dual": dual} for row, dual in duals.items()})
+    return solution
+
+
 def register() -> None:
+    """Register the in-process IPOPT with Pyomo's `SolverFactory`, under the name "netcap_ipopt"."""
     pyo.SolverFactory.register(NAME, doc="IPOPT in this process, from netcap_pyomo")(InProcessIpopt)

@@ -1,4 +1,8 @@
-"""Definite integrals of Pyomo expressions, so that a model states a cost and never its integral."""
+"""Integrate Pyomo expressions symbolically, so that a model states a cost and never its integral.
+
+Common forms have a closed form, such as the BPR, conical and Akçelik functions. Any other term is
+integrated by Gauss–Legendre quadrature, and a piecewise cost piece by piece.
+"""
 
 from math import inf, isclose
 from typing import Any, NamedTuple
@@ -13,19 +17,21 @@ from netcap_pyomo.nlp.pieces import at, conditions, resolved, switches
 from netcap_pyomo.nlp.terms import additive_terms, is_constant, variables_in
 from netcap_pyomo.nlp.translate import SMOOTH_FORMS
 
-_POINTS = 32
+_QUADRATURE_POINTS = 32
 
 
 class Integrand(NamedTuple):
+    """A cost expression, with the variable that it is integrated over from 0."""
+
     cost: Any
     variable: Any
 
 
 def integral(cost: Any, variable: Any) -> Any:
-    """Return a component whose entry k is the integral of `cost[k]` from 0 to `variable[k]`.
+    """Declare an expression whose entry k is the integral of `cost[k]` from 0 to `variable[k]`.
 
-    Its entries are worked out after every amendment has run, so they follow an amended cost.
-    An entry that a model file sets itself is left as it is.
+    The entries are worked out after every amendment has run, so they follow an amended cost. An
+    entry that a model file sets itself is left as it is.
     """
     component = pyo.Expression(variable.index_set(), initialize=float("nan"))
     component.integrates = cost.name, variable.name
@@ -33,7 +39,10 @@ def integral(cost: Any, variable: Any) -> Any:
 
 
 def integrands(model: Any) -> dict[int, Integrand]:
-    """By the id of each entry of an `integral` that is yet to be derived."""
+    """Find the entries of a model's `integral` components that are not yet filled in.
+
+    Returns the cost and the variable of each, by the entry's id.
+    """
     found = {}
     for component in model.component_objects(pyo.Expression):
         if hasattr(component, "integrates"):
@@ -45,10 +54,15 @@ def integrands(model: Any) -> dict[int, Integrand]:
 
 
 def derive_integrals(model: Any) -> dict[int, Integrand]:
-    """Fill in every `integral` of the model, and return their `integrands`."""
+    """Fill in every `integral` of a model, and return the integrand of each entry by its id.
+
+    Raises ModelError if a cost depends on a second variable, or jumps.
+    """
     found = integrands(model)
     for component in model.component_objects(pyo.Expression):
-        for entry in component.values() if hasattr(component, "integrates") else ():
+        if not hasattr(component, "integrates"):
+            continue
+        for entry in component.values():
             if id(entry) not in found:
                 continue
             cost, x = found[id(entry)]
@@ -61,12 +75,16 @@ def derive_integrals(model: Any) -> dict[int, Integrand]:
                     "be solved here: put a fixed variable in place of the other load, and solve "
                     "again with its new value until that settles."
                 )
-            entry.set_value(_by_pieces(cost, x, 0, inf, cost))
+            entry.set_value(_integrate_by_pieces(cost, x, 0, inf, cost))
     return found
 
 
-def _by_pieces(node: Any, x: Any, low: Any, high: float, cost: Any) -> Any:
-    """Return the integral from `low`, which is valid up to `high`."""
+def _integrate_by_pieces(node: Any, x: Any, low: Any, high: float, cost: Any) -> Any:
+    """Integrate a piecewise expression `node` from `low` to x, for values of x up to `high`.
+
+    The range is split at each break point, which must be a fixed value of x. `cost` is the whole
+    cost that `node` comes from, and is used to check continuity and in errors.
+    """
     start = pyo.value(low)
     switch = next((one for one in switches(node) if not is_constant(one)), None)
     if switch is None:
@@ -82,28 +100,30 @@ def _by_pieces(node: Any, x: Any, low: Any, high: float, cost: Any) -> Any:
             )
         if not pyo.value(line[1]):
             continue
-        joint = -line[0] / line[1]
-        there = pyo.value(joint)
-        if start * (1 + 1e-12) < there < high * (1 - 1e-12):
-            _require_continuous(cost, x, there)
-            below = _by_pieces(node, x, low, there, cost)
-            above = at(below, x, joint) + _by_pieces(node, x, joint, high, cost)
-            return pyo.Expr_if(x <= joint, below, above)
+        boundary = -line[0] / line[1]
+        position = pyo.value(boundary)
+        if start * (1 + 1e-12) < position < high * (1 - 1e-12):
+            _require_continuous(cost, x, position)
+            below = _integrate_by_pieces(node, x, low, position, cost)
+            above = at(below, x, boundary) + _integrate_by_pieces(node, x, boundary, high, cost)
+            return pyo.Expr_if(x <= boundary, below, above)
     inside = (start + min(high, 2 * start + 1)) / 2
-    return _by_pieces(resolved(node, switch, x, inside), x, low, high, cost)
+    return _integrate_by_pieces(resolved(node, switch, x, inside), x, low, high, cost)
 
 
-def _require_continuous(cost: Any, x: Any, there: float) -> None:
-    before, after = (pyo.value(at(cost, x, there * (1 + side))) for side in (-1e-13, 1e-13))
+def _require_continuous(cost: Any, x: Any, position: float) -> None:
+    """Raise ModelError if a cost jumps at the given value of its variable x."""
+    before, after = (pyo.value(at(cost, x, position * (1 + side))) for side in (-1e-13, 1e-13))
     if not isclose(before, after, rel_tol=1e-6, abs_tol=1e-9):
         raise ModelError(
-            f"{cost.name} jumps from {before:.6g} to {after:.6g} where {x.name} is {there:.6g}, so "
-            "there may be no equilibrium. Join the pieces, or write a smooth step, such as "
-            f"{after - before:.6g} / (1 + exp(({there:.6g} - {x.name}) / width))."
+            f"{cost.name} jumps from {before:.6g} to {after:.6g} where {x.name} is {position:.6g}, "
+            "so there may be no equilibrium. Join the pieces, or write a smooth step, such as "
+            f"{after - before:.6g} / (1 + exp(({position:.6g} - {x.name}) / width))."
         )
 
 
 def _integrate(node: Any, x: Any) -> Any:
+    """Integrate a smooth expression from 0 to x term by term, in closed form or by quadrature."""
     total = 0
     for factor, term in additive_terms(node):
         exact = _closed_form(term, x)
@@ -112,28 +132,35 @@ def _integrate(node: Any, x: Any) -> Any:
 
 
 def _closed_form(term: Any, x: Any) -> Any:
+    """Return the exact integral of one term from 0 to x, or None if no formula here fits it."""
     if is_constant(term):
         return term * x
     if term is x:
         return x**2 / 2
     if isinstance(term, pe.PowExpression) and is_constant(term.arg(1)):
-        return _power(term.arg(0), term.arg(1), x)
+        return _integrate_power(term.arg(0), term.arg(1), x)
     if isinstance(term, pe.DivisionExpression):
-        top, bottom = _polynomial(term.arg(0), 1), _polynomial(term.arg(1), 1)
+        top = _polynomial(term.arg(0), 1)
+        bottom = _polynomial(term.arg(1), 1)
         if top and bottom and pyo.value(bottom[1]) != 0:
-            whole = top[1] / bottom[1]
-            return whole * x + (top[0] - whole * bottom[0]) * _power(term.arg(1), -1, x)
+            quotient = top[1] / bottom[1]
+            remainder = top[0] - quotient * bottom[0]
+            return quotient * x + remainder * _integrate_power(term.arg(1), -1, x)
     if isinstance(term, pe.UnaryFunctionExpression):
         if term.getname() == "sqrt":
-            return _power(term.arg(0), 0.5, x)
+            return _integrate_power(term.arg(0), 0.5, x)
         line = _polynomial(term.arg(0), 1)
         if term.getname() == "exp" and line and pyo.value(line[1]) != 0:
             return (term - pyo.exp(line[0])) / line[1]
     return None
 
 
-def _power(base: Any, exponent: Any, x: Any) -> Any:
-    """∫ (c + b x)^p, and ∫ sqrt(c + b x + a x²) as in the conical and Akçelik functions."""
+def _integrate_power(base: Any, exponent: Any, x: Any) -> Any:
+    """Return the exact integral of base ** exponent from 0 to x, or None if no formula fits.
+
+    There are formulas for any power of a linear base, and for the square root of a positive
+    quadratic, as in the conical and Akçelik functions.
+    """
     if line := _polynomial(base, 1):
         c, b = line
         if pyo.value(b) == 0:
@@ -148,16 +175,20 @@ def _power(base: Any, exponent: Any, x: Any) -> Any:
         gap = 4 * a * c - b**2
         if pyo.value(a) > 0 and pyo.value(gap) > 0:
 
-            def primitive(slope: Any, root: Any) -> Any:
+            def antiderivative(slope: Any, root: Any) -> Any:
                 logarithm = pyo.log(2 * pyo.sqrt(a) * root + slope)
                 return slope * root / (4 * a) + gap * logarithm / (8 * a**1.5)
 
-            return primitive(2 * a * x + b, pyo.sqrt(base)) - primitive(b, pyo.sqrt(c))
+            return antiderivative(2 * a * x + b, pyo.sqrt(base)) - antiderivative(b, pyo.sqrt(c))
     return None
 
 
 def _polynomial(node: Any, degree: int) -> list[Any] | None:
-    """Return the coefficients from the constant up, if the expression is of that degree at most."""
+    """Return an expression's coefficients as a polynomial of degree 1 or 2, from the constant up.
+
+    Returns None if it is no such polynomial, or if a change in a fixed variable could turn a
+    coefficient other than the constant to 0.
+    """
     repn = generate_standard_repn(node, compute_values=False, quadratic=degree == 2)
     if repn.nonlinear_expr is not None:
         return None
@@ -166,7 +197,11 @@ def _polynomial(node: Any, degree: int) -> list[Any] | None:
 
 
 def _can_vanish(coefficient: Any) -> bool:
-    """Closed forms divide by it, so the fixed variables in it may only be divisors themselves."""
+    """Tell whether a coefficient might become 0 when the fixed variables in it take other values.
+
+    Closed forms divide by their coefficients. One counts as safe only if each of its variables is
+    itself a divisor, as the capacity is in 1 / capacity.
+    """
     for variable in pe.identify_variables(coefficient):
         try:
             pyo.value(pe.replace_expressions(coefficient, {id(variable): 0.0}), exception=False)
@@ -177,8 +212,11 @@ def _can_vanish(coefficient: Any) -> bool:
 
 
 def _quadrature(term: Any, x: Any) -> Any:
-    """Gauss–Legendre in s, with the argument x s², which smooths fractional powers at 0."""
-    nodes, weights = np.polynomial.legendre.leggauss(_POINTS)
+    """Approximate the integral of a term from 0 to x by Gauss–Legendre quadrature, symbolically.
+
+    It substitutes x s² for the argument, with s from 0 to 1, which smooths fractional powers at 0.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
     return x * sum(
         weight * s * at(term, x, s * s * x)
         for s, weight in zip(((nodes + 1) / 2).tolist(), weights.tolist(), strict=True)

@@ -1,4 +1,4 @@
-"""Linear Pyomo models to HiGHS, or to any other solver that Pyomo knows by name."""
+"""Solve linear programs with HiGHS, or with any other LP solver that Pyomo knows by name."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ _STATUS = highspy.HighsBasisStatus
 
 
 class Matrices(NamedTuple):
-    """min costᵀx subject to row_lower ≤ matrix · x ≤ row_upper and lower ≤ x ≤ upper."""
+    """The LP min costᵀx subject to row_lower ≤ matrix · x ≤ row_upper and lower ≤ x ≤ upper."""
 
     cost: Floats
     lower: Floats
@@ -30,31 +30,36 @@ class Matrices(NamedTuple):
 
 
 def compiled(model: Any, first: Sequence[Any] = ()) -> tuple[Matrices, list[Any], list[Any]]:
-    """Return the model as Pyomo compiles it, each column's variable, and each row's constraint.
+    """Compile a linear Pyomo model into matrix form.
 
-    The variables in `first` take the first columns, also where no row holds them.
+    Returns the matrices, the variable of each column, and the constraint of each row. The variables
+    in `first` take the first columns, even if no row contains them.
     """
     form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
     variables = {id(x): x for x in (*first, *form.columns)}
     position = {key: k for k, key in enumerate(variables)}
     column = np.array([position[id(x)] for x in form.columns], dtype=np.int32)
-    entries, side = form.A.tocoo(), np.array([row.bound_type for row in form.rows])
+    entries = form.A.tocoo()
+    side = np.array([row.bound_type for row in form.rows])  # 1 for ≤, −1 for ≥, and 0 for =
     bounds = np.array([x.bounds for x in variables.values()], dtype=float).reshape(-1, 2)
+    shape = len(side), len(bounds)
     matrices = Matrices(
-        totals(column, form.c.toarray().sum(0), len(variables)),
-        np.fmax(bounds[:, 0], -np.inf),
-        np.fmin(bounds[:, 1], np.inf),
-        sp.csc_array((entries.data, (entries.row, column[entries.col])), (len(side), len(bounds))),
-        np.where(side > 0, -np.inf, form.rhs),
-        np.where(side < 0, np.inf, form.rhs),
+        cost=totals(column, form.c.toarray().sum(0), len(variables)),
+        lower=np.fmax(bounds[:, 0], -np.inf),
+        upper=np.fmin(bounds[:, 1], np.inf),
+        matrix=sp.csc_array((entries.data, (entries.row, column[entries.col])), shape),
+        row_lower=np.where(side > 0, -np.inf, form.rhs),
+        row_upper=np.where(side < 0, np.inf, form.rhs),
     )
     return matrices, list(variables.values()), [row.constraint for row in form.rows]
 
 
 def with_block(model: Any, variables: Any, rows: Any, block: Floats) -> tuple[Matrices, Ints]:
-    """Compile a model, and add a dense block of those rows × those variables to its matrix.
+    """Compile a linear Pyomo model, and add a dense `block` of coefficients to its matrix.
 
-    Pyomo is slow to take dense rows. The variables come first, and the rows' places are returned.
+    The block is indexed by the entries of the constraint `rows` and of the variable `variables`,
+    which take the first columns. Pyomo itself is slow to take dense rows. Returns the matrices, and
+    the position of each of those rows.
     """
     program, _, constraints = compiled(model, list(variables.values()))
     position = {id(row): k for k, row in enumerate(constraints)}
@@ -65,10 +70,11 @@ def with_block(model: Any, variables: Any, rows: Any, block: Floats) -> tuple[Ma
 
 
 @contextmanager
-def _own_scheduler(options: Options) -> Iterator[None]:
-    """HiGHS keeps the scheduler of a thread's first solve, and refuses any other `threads` later.
+def _separate_scheduler(options: Options) -> Iterator[None]:
+    """Give a HiGHS solve a thread scheduler for itself, if its options set `threads`.
 
-    So a solve that names its threads starts a scheduler of its own, and leaves none behind.
+    HiGHS keeps the scheduler of a thread's first solve, and refuses any other number of threads
+    later. So the scheduler is reset before and after.
     """
     if options.get("threads"):
         highspy.Highs.resetGlobalScheduler(True)
@@ -80,11 +86,13 @@ def _own_scheduler(options: Options) -> Iterator[None]:
 
 
 def open_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
-    """Return a HiGHS that holds the program and has not run. Every LP reaches it through here."""
-    lp, matrix = highspy.HighsLp(), program.matrix
+    """Create a HiGHS instance with an LP, options and any starting basis loaded, but not run."""
+    lp = highspy.HighsLp()
+    matrix = program.matrix
     lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = program[:3]
-    lp.row_lower_, lp.row_upper_ = program[4:]
+    lp.col_cost_ = program.cost
+    lp.col_lower_, lp.col_upper_ = program.lower, program.upper
+    lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
     entries = lp.a_matrix_
     entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
     highs = highspy.Highs()
@@ -98,18 +106,23 @@ def open_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
 
 
 def run_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
-    """Return the solver at the optimum."""
+    """Solve an LP, and return the HiGHS instance at its optimum, or raise SolverError.
+
+    After a failure it tries again without the starting basis, and then by the interior-point method
+    unless the options name a method.
+    """
     # The dual simplex method can stall, or give up, on very large prices.
     pivots = 1000 + 2 * sum(program.matrix.shape)
-    usual = {} if "solver" in options else {"simplex_iteration_limit": pivots}
-    highs = open_highs(program, {**usual, **options}, basis)
-    with _own_scheduler(options):
+    simplex_limit = {} if "solver" in options else {"simplex_iteration_limit": pivots}
+    highs = open_highs(program, {**simplex_limit, **options}, basis)
+    with _separate_scheduler(options):
         highs.run()
-    if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+    status = highs.getModelStatus()
+    if status != highspy.HighsModelStatus.kOptimal:
         # A basis from another program can be singular in this one.
         if basis is not None and status != highspy.HighsModelStatus.kIterationLimit:
             return run_highs(program, options)
-        if usual:
+        if simplex_limit:
             return run_highs(program, {**options, "solver": "ipm"})
         raise _failure("highs", highs.modelStatusToString(status))
     return highs
@@ -118,17 +131,24 @@ def run_highs(program: Matrices, options: Options, basis: Any = None) -> Any:
 def maximise(
     gain: Floats, lower: Floats, upper: Floats, rows: Floats, room: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the best x in a box with rows · x ≤ room, and the size of each row's dual."""
+    """Maximise gain · x subject to rows · x ≤ room and lower ≤ x ≤ upper, by HiGHS.
+
+    Returns x, and the absolute value of each row's dual.
+    """
     program = Matrices(-gain, lower, upper, sp.csc_array(rows), np.full(len(room), -np.inf), room)
     solution = run_highs(program, {"presolve": "off"}).getSolution()
     return np.array(solution.col_value), np.abs(solution.row_dual)
 
 
 class LinearSolver:
-    """HiGHS gets the matrix that Pyomo compiles, which is far quicker than row by row."""
+    """An LP solver for Pyomo models: HiGHS called directly, or another solver through Pyomo.
+
+    HiGHS gets the matrix that Pyomo compiles, which is far quicker than passing it row by row.
+    """
 
     def __init__(self, solver: str, options: Options) -> None:
-        self.name, self._options = solver, options
+        self.name = solver
+        self._options = options
         self._solver: Any = None
         self._bases: dict[int, tuple[list[Any], dict[Hashable, Any]]] = {}
         """By the width of a block: the last statuses of its columns, and of its rows by name."""
@@ -143,31 +163,37 @@ class LinearSolver:
                 )
 
     def solve(self, model: Any) -> dict[Any, float]:
-        """Load the optimal values into the model, and return the size of each row's dual."""
-        return self._by_name(model) if self._solver else self._by_highs(model)
+        """Solve a linear model, load its optimum, and return each constraint's absolute dual."""
+        return self._solve_by_pyomo(model) if self._solver else self._solve_by_highs(model)
 
     def solve_with_block(
         self, model: Any, variables: Any, rows: Any, block: Floats, names: Sequence[Hashable]
     ) -> tuple[Floats, Floats]:
-        """Return those variables' values and the size of those rows' duals; see `with_block`.
+        """Solve a linear Pyomo model by HiGHS, with a dense `block` added for `rows` × `variables`.
 
-        HiGHS starts from its last basis, as far as the rows have the same names as they had then.
+        Returns the values of those variables, and the absolute duals of those rows. `names`
+        identify the rows from call to call, so that HiGHS can start from its last basis.
         """
         program, places = with_block(model, variables, rows, block)
-        named, width, basis = dict(zip(places.tolist(), names, strict=True)), len(variables), None
+        named = dict(zip(places.tolist(), names, strict=True))
+        width = len(variables)
+        basis = None
         if width in self._bases:
-            (columns, known), basis = self._bases[width], highspy.HighsBasis()
+            columns, known = self._bases[width]
+            basis = highspy.HighsBasis()
             height = len(program.row_lower)
             basis.col_status = columns + [_STATUS.kLower] * (len(program.cost) - width)
             basis.row_status = [known.get(named.get(r), _STATUS.kBasic) for r in range(height)]
-            basis.alien = True
+            basis.alien = True  # HiGHS then completes it to a valid basis.
         highs = run_highs(program, {"presolve": "off", **self._options}, basis)
-        basis, solution = highs.getBasis(), highs.getSolution()
+        basis = highs.getBasis()
+        solution = highs.getSolution()
         known = {named[r]: status for r, status in enumerate(basis.row_status) if r in named}
         self._bases[width] = basis.col_status[:width], known
         return np.array(solution.col_value[:width]), np.abs(solution.row_dual)[places]
 
-    def _by_highs(self, model: Any) -> dict[Any, float]:
+    def _solve_by_highs(self, model: Any) -> dict[Any, float]:
+        """Solve a linear model by HiGHS, load its optimum, and return absolute duals by row."""
         program, columns, rows = compiled(model)
         solution = run_highs(program, self._options).getSolution()
         duals: dict[Any, float] = {}
@@ -177,10 +203,11 @@ class LinearSolver:
             duals[row] = duals.get(row, 0.0) + abs(dual)
         return duals
 
-    def _by_name(self, model: Any) -> dict[Any, float]:
+    def _solve_by_pyomo(self, model: Any) -> dict[Any, float]:
+        """Solve a linear model through Pyomo, load its optimum, and return absolute duals."""
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         try:
-            with LoggingIntercept(module="pyomo"), _own_scheduler(self._options):
+            with LoggingIntercept(module="pyomo"), _separate_scheduler(self._options):
                 results = self._solver.solve(
                     model, options=dict(self._options), load_solutions=False
                 )
@@ -194,6 +221,7 @@ class LinearSolver:
 
 
 def _failure(name: str, ending: str) -> SolverError:
+    """Make the error for an LP solver that ended without an optimum."""
     return SolverError(
         f"The LP solver '{name}' ended with: {ending.lower()}. Check [lp] in the profile."
     )

@@ -1,4 +1,4 @@
-"""The operators that a model may use, by name, as CasADi functions."""
+"""The operators and functions that a Pyomo model may use, each with its equivalent in CasADi."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -19,6 +19,7 @@ SMOOTH: dict[str, Callable[..., Any]] = {
     "neg": lambda a: -a,
     **{name: getattr(ca, name) for name in FUNCTIONS},
 }
+"""Operators with two continuous derivatives, which any expression may use."""
 SWITCHES: dict[str, Callable[..., Any]] = {
     "abs": ca.fabs,
     "max": lambda *terms: reduce(ca.fmax, terms),
@@ -27,4 +28,5 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "<=": lambda a, b: ca.le(a, b),
     "range": lambda a, b, c: ca.logic_and(ca.le(a, b), ca.le(b, c)),
 }
+"""Operators that choose between pieces, with the comparisons that they test."""
 OPERATORS = SMOOTH | SWITCHES

@@ -1,4 +1,7 @@
-"""Piecewise expressions of one variable, split at their break points."""
+"""Take piecewise Pyomo expressions of one variable apart at their break points.
+
+A switch is a node that chooses between pieces: `abs`, `min`, `max` or `Expr_if`.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -12,7 +15,7 @@ from netcap_pyomo.nlp.translate import operator_name
 
 
 def switches(node: Any) -> Iterator[Any]:
-    """Yield the nodes that choose between pieces, innermost first."""
+    """Yield the `abs`, `min`, `max` and `Expr_if` nodes of an expression, innermost first."""
     if not is_number(node) and node.is_expression_type():
         for argument in node.args:
             yield from switches(argument)
@@ -21,12 +24,13 @@ def switches(node: Any) -> Iterator[Any]:
 
 
 def _kind(node: Any) -> str | None:
+    """Return a node's operator if that is "abs", "Expr_if", "max" or "min", and otherwise None."""
     name = operator_name(node)
     return name if name in ("abs", "Expr_if", "max", "min") else None
 
 
 def conditions(switch: Any) -> list[Any]:
-    """Return the expressions at whose zeros it changes piece."""
+    """Return the expressions at whose zeros an `abs`, `min`, `max` or `Expr_if` changes piece."""
     if _kind(switch) == "abs":
         return [switch.arg(0)]
     if _kind(switch) == "Expr_if":
@@ -35,17 +39,20 @@ def conditions(switch: Any) -> list[Any]:
     return [b - a for k, a in enumerate(switch.args) for b in switch.args[:k]]
 
 
-def at(node: Any, x: Any, there: Any) -> Any:
-    """Return the expression with something else in place of x."""
-    return pe.replace_expressions(node, {id(x): there})
+def at(node: Any, x: Any, replacement: Any) -> Any:
+    """Return a copy of the expression `node`, with `replacement` in place of the variable x."""
+    return pe.replace_expressions(node, {id(x): replacement})
 
 
-def resolved(node: Any, switch: Any, x: Any, there: float) -> Any:
-    """Return the expression with a switch replaced by the piece that it takes at x = `there`."""
-    kind, arguments = _kind(switch), switch.args
+def resolved(node: Any, switch: Any, x: Any, position: float) -> Any:
+    """Replace one piecewise node of an expression by the piece that applies at x = `position`."""
+    kind = _kind(switch)
+    arguments = switch.args
     if kind == "Expr_if":
-        piece = arguments[1 if value(at(arguments[0], x, there)) else 2]
+        test, if_true, if_false = arguments
+        piece = if_true if value(at(test, x, position)) else if_false
     else:
         options = (arguments[0], -arguments[0]) if kind == "abs" else arguments
-        piece = (min if kind == "min" else max)(options, key=lambda one: value(at(one, x, there)))
+        choose = min if kind == "min" else max
+        piece = choose(options, key=lambda option: value(at(option, x, position)))
     return pe.replace_expressions(node, {id(switch): piece})

@@ -1,4 +1,4 @@
-"""What a back end is asked to solve, and what it answers."""
+"""The interface to NLP solvers: the problem that one is given, and the solution that it returns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ Options = Mapping[str, Any]
 
 
 def warm_start(push: float = 1e-6) -> dict[str, Any]:
-    """IPOPT's options for a start that is pushed no further than that from its bounds."""
+    """Return IPOPT's options for a warm start that moves a point at most `push` off its bounds."""
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     options = {f"warm_start_{name}": push for name in pushes}
     return {"warm_start_init_point": "yes", "mu_init": push, **options}
@@ -24,11 +24,15 @@ def warm_start(push: float = 1e-6) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A program with generated columns: further variables ≥ 0 that enter it linearly.
+    """One solve of a compiled nonlinear program: its start, its scaling and any generated columns.
 
-    `start`, `free` and `scale` cover the program's variables and then the columns. What is not
-    free is held at its start, and a row that is left without a free variable is dropped.
-    A solver sees variables, rows and objective divided by their scales.
+    Column generation adds variables ≥ 0 that enter the rows and the objective linearly, by
+    `columns` (rows × columns) and `column_cost`. Keeping them apart from the program avoids
+    compiling it again.
+
+    `start`, `free` and `scale` are indexed by the program's variables and then by the columns. A
+    variable that is not free stays at its start. The solver sees the variables, the rows and the
+    objective divided by their scales.
     """
 
     program: Program
@@ -40,12 +44,16 @@ class Problem:
     row_scale: Floats
     objective_scale: float = 1.0
     dropped: Bools | None = None
+    """By row: whether it is left out."""
     duals: Floats | None = None
-    """By row; given for a warm start."""
+    """By row: the multipliers to start from, for a warm start."""
 
     @classmethod
     def of(cls, program: Program, duals: Floats | None = None) -> "Problem":
-        """Return the model as it stands, scaled by its `scaling_factor` suffix if it has one."""
+        """Make the problem of solving a compiled model from its present values, with no columns.
+
+        It is scaled by the model's `scaling_factor` suffix, if there is one.
+        """
         factor = program.model.component("scaling_factor") or ComponentMap()
         return cls(
             program,
@@ -61,34 +69,42 @@ class Problem:
 
     @cached_property
     def rows(self) -> Ints:
+        """The positions of the constraints to solve: those with a free variable, unless dropped."""
         pattern = sp.hstack([self.program.pattern, abs(self.columns)], format="csr")
         kept = pattern @ self.free.astype(float) > 0
         return np.flatnonzero(kept if self.dropped is None else kept & ~self.dropped)
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
+        """The lower and upper bounds of the program's variables, and then of the columns."""
         count = self.columns.shape[1]
         lower = np.concatenate([self.program.lower, np.zeros(count)])
         return lower, np.concatenate([self.program.upper, np.full(count, np.inf)])
 
     def bound_duals(self) -> Floats:
-        """Return the reduced costs at the start: positive against a lower bound."""
+        """Estimate the multipliers of the variables' bounds for a warm start, as reduced costs.
+
+        They are taken at the start with the given row duals, and are positive for a lower bound.
+        """
         assert self.duals is not None
         z = self.start[: len(self.program.variables)]
-        own = self.program.gradient(z) + self.program.jacobian(z).T @ self.duals
-        reduced = np.concatenate([own, self.column_cost + self.columns.T @ self.duals])
+        of_variables = self.program.gradient(z) + self.program.jacobian(z).T @ self.duals
+        reduced = np.concatenate([of_variables, self.column_cost + self.columns.T @ self.duals])
         lower, upper = self.bounds
         bounded = np.where(reduced > 0, np.isfinite(lower), np.isfinite(upper))
         return np.where(bounded, np.nan_to_num(reduced), 0.0)
 
 
 Outcome = Literal["solved", "stalled", "infeasible", "limit", "failed"]
-"""`stalled` is a point that the solver could not improve; callers check every point themselves."""
+"""How a solve ended. "stalled" is at a point that the solver could neither improve nor confirm."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Values of the variables and columns, and duals y by row for the Lagrangian f + yᵀg."""
+    """What an NLP solver returns: the variables' values, the constraints' duals, and how it ended.
+
+    The values of any generated columns come last. The duals y are those of the Lagrangian f + yᵀg.
+    """
 
     values: Floats
     duals: Floats
@@ -98,19 +114,20 @@ class Solution:
 
     @classmethod
     def none(cls, problem: Problem, outcome: Outcome, message: str) -> "Solution":
-        """Return the start, for a solver that gave no point."""
+        """Stand in for a missing solution with the problem's start, and duals of zero."""
         return cls(problem.start, np.zeros(len(problem.program.constraints)), outcome, message, 0)
 
 
 class Backend(Protocol):
-    """A way to reach an NLP solver."""
+    """The interface that every NLP solver is used through, whether a library or a program."""
 
     name: str
     """The solver as it names itself, with its version."""
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
-        """`tuning` holds IPOPT options, which the profile's own override. `stop` is polled.
+        """Solve a nonlinear program, ending early if `stop` returns true when it is polled.
 
-        Raises SolverSetupError if the solver cannot start, or rejects an option.
+        `tuning` holds IPOPT options, which the profile's options override. Raises SolverSetupError
+        if the solver cannot start, or rejects an option.
         """
         ...

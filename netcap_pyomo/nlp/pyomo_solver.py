@@ -1,4 +1,4 @@
-"""Any other solver behind Pyomo's `SolverFactory`."""
+"""An NLP back end for any solver that Pyomo's `SolverFactory` knows by name."""
 
 import io
 from collections.abc import Callable
@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from netcap_pyomo.errors import SolverSetupError
-from netcap_pyomo.nlp.executables import find_executable, own_name
-from netcap_pyomo.nlp.posed import posed, read_back
+from netcap_pyomo.nlp.executables import find_executable, reported_name
+from netcap_pyomo.nlp.model_io import read_back, written_into_model
 from netcap_pyomo.nlp.problem import Options, Outcome, Problem, Solution
 
 _OUTCOMES: dict[str, Outcome] = {
@@ -17,20 +17,23 @@ _OUTCOMES: dict[str, Outcome] = {
     "infeasible": "infeasible",
     **dict.fromkeys(("maxIterations", "maxTimeLimit", "maxEvaluations"), "limit"),
 }
+"""By Pyomo's termination condition. Any other is a failure."""
+_MOST_CHARACTERS = 800
 
 
 class NamedSolver:
-    """Hands the live Pyomo model to a solver. It cannot be stopped in the middle of a solve."""
+    """An NLP back end that hands the Pyomo model to a solver from Pyomo's `SolverFactory`."""
 
     def __init__(self, solver: str, executable: str | None, options: Options) -> None:
-        self._options, self.name = options, solver
+        self._options = options
+        self.name = solver
         path = find_executable(executable) if executable else None
         with LoggingIntercept(module="pyomo"):
             self._solver = pyo.SolverFactory(solver, **({"executable": path} if path else {}))
             available = self._solver.available(exception_flag=False)
         if path:
             try:
-                self.name = own_name(path)
+                self.name = reported_name(path)
             except SolverSetupError:
                 if not available:  # otherwise it may only lack the flag -v
                     raise
@@ -41,9 +44,19 @@ class NamedSolver:
             )
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
-        model, options, said = problem.program.model, dict(self._options), io.StringIO()
+        """Solve a nonlinear program through Pyomo's interface to the solver.
+
+        `tuning` is ignored, since it holds options of IPOPT. So is `stop`: such a solve cannot be
+        interrupted.
+        """
+        model = problem.program.model
+        options = dict(self._options)
+        log = io.StringIO()
         tee = bool(options.get("print_level"))
-        with posed(problem) as (variables, duals), LoggingIntercept(said, module="pyomo"):
+        with (
+            written_into_model(problem) as (variables, duals),
+            LoggingIntercept(log, module="pyomo"),
+        ):
             try:
                 results = self._solver.solve(model, options=options, load_solutions=False, tee=tee)
                 ending = str(results.solver.termination_condition)
@@ -51,7 +64,7 @@ class NamedSolver:
                 if outcome != "failed":
                     model.solutions.load_from(results)
             except Exception as error:  # Pyomo's interfaces share no base class of errors
-                message = f"{error}\n{said.getvalue()[-800:]}".strip()
+                message = f"{error}\n{log.getvalue()[-_MOST_CHARACTERS:]}".strip()
                 return Solution.none(problem, "failed", message)
             message = str(results.solver.message or ending)
             return read_back(problem, variables, duals, outcome, message, 0)

@@ -1,4 +1,4 @@
-"""A problem in its free, scaled variables, as the CasADi functions that IPOPT calls."""
+"""Restate a `Problem` in its scaled free variables, as the CasADi functions that IPOPT calls."""
 
 from typing import Any
 
@@ -16,7 +16,11 @@ MUMPS_DEFAULTS = {"mumps_permuting_scaling": 0}
 
 
 class Reduced:
-    """Wraps the program's compiled derivatives, so a new set of columns compiles nothing."""
+    """A problem as IPOPT sees it: only its free variables x and its active rows, all scaled.
+
+    Its functions wrap the program's compiled derivatives in linear maps, so a new set of generated
+    columns needs no new differentiation.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -27,41 +31,50 @@ class Reduced:
         lower, upper = problem.bounds
         self.start = problem.start[free] / scale
         self.bounds = {"lbx": lower[free] / scale, "ubx": upper[free] / scale}
-        """Those of the variables and then of the rows, by CasADi's names."""
+        """The bounds of the variables and then of the rows, by CasADi's names."""
         self.bounds["lbg"] = program.row_lower[rows] / row_scale
         self.bounds["ubg"] = program.row_upper[rows] / row_scale
 
         count = len(program.variables)
-        held = np.where(problem.free, 0.0, problem.start)
-        widen = sp.csr_array((scale, (free, np.arange(len(free)))), shape=(len(held), len(free)))
-        pick = sp.csr_array(
+        fixed_values = np.where(problem.free, 0.0, problem.start)
+        expand = sp.csr_array(
+            (scale, (free, np.arange(len(free)))), shape=(len(fixed_values), len(free))
+        )
+        select_rows = sp.csr_array(
             (1 / row_scale, (np.arange(len(rows)), rows)),
             shape=(len(rows), len(program.constraints)),
         )
-        linear = pick @ sp.hstack([program.linear, problem.columns], format="csr")
-        cost = ca.DM(widen[count:].T @ problem.column_cost)
-        to_z, to_rows, slope = _dm(widen[:count]), _dm(pick), _dm(linear @ widen)
+        linear = select_rows @ sp.hstack([program.linear, problem.columns], format="csr")
+        cost = ca.DM(expand[count:].T @ problem.column_cost)
+        to_z = _casadi_matrix(expand[:count])
+        to_rows = _casadi_matrix(select_rows)
+        linear_jacobian = _casadi_matrix(linear @ expand)
 
-        x, none = ca.MX.sym("x", len(free)), ca.MX.sym("p", 0)
-        weight, y = ca.MX.sym("weight"), ca.MX.sym("y", len(rows))
-        z = ca.DM(held[:count]) + to_z @ x
-        unit = 1 / problem.objective_scale
-        f = unit * (program.objective.function(z) + ca.dot(cost, x))
-        gradient = unit * (to_z.T @ program.gradient.function(z) + cost)
-        g, jacobian = slope @ x + ca.DM(linear @ held + pick @ program.constant), ca.MX(slope)
+        x = ca.MX.sym("x", len(free))
+        no_parameters = ca.MX.sym("p", 0)
+        weight = ca.MX.sym("weight")
+        y = ca.MX.sym("y", len(rows))
+        z = ca.DM(fixed_values[:count]) + to_z @ x
+        objective_factor = 1 / problem.objective_scale
+        f = objective_factor * (program.objective.function(z) + ca.dot(cost, x))
+        gradient = objective_factor * (to_z.T @ program.gradient.function(z) + cost)
+        g = linear_jacobian @ x + ca.DM(linear @ fixed_values + select_rows @ program.constant)
+        jacobian = ca.MX(linear_jacobian)
         if program.is_nonlinear.any():
-            g += to_rows @ program.curved.function(z)
-            jacobian += to_rows @ program.curved_jacobian.function(z) @ to_z
-        hessian = to_z.T @ program.hessian.function(z, unit * weight, to_rows.T @ y) @ to_z
+            g += to_rows @ program.nonlinear.function(z)
+            jacobian += to_rows @ program.nonlinear_jacobian.function(z) @ to_z
+        hessian = (
+            to_z.T @ program.hessian.function(z, objective_factor * weight, to_rows.T @ y) @ to_z
+        )
 
         self.nlp = {"x": x, "f": f, "g": ca.densify(g)}
         self.values = ca.Function("values", [x], [f, ca.densify(g)])
-        self.gradient = ca.Function("gradient", [x, none], [f, ca.densify(gradient)])
-        self.jacobian = ca.Function("jacobian", [x, none], [ca.densify(g), jacobian])
-        self.hessian = ca.Function("hessian", [x, none, weight, y], [ca.triu(hessian)])
+        self.gradient = ca.Function("gradient", [x, no_parameters], [f, ca.densify(gradient)])
+        self.jacobian = ca.Function("jacobian", [x, no_parameters], [ca.densify(g), jacobian])
+        self.hessian = ca.Function("hessian", [x, no_parameters, weight, y], [ca.triu(hessian)])
 
     def warm_duals(self) -> tuple[Floats, Floats]:
-        """Return the scaled duals of the rows, and the scaled reduced costs."""
+        """Return the multipliers of the rows and bounds for a warm start, scaled for IPOPT."""
         problem = self._problem
         assert problem.duals is not None
         return (
@@ -70,14 +83,17 @@ class Reduced:
         )
 
     def solution(self, x: Any, y: Any, outcome: Outcome, message: str, steps: int) -> Solution:
+        """Convert IPOPT's scaled point x and multipliers y to the original problem's units."""
         problem = self._problem
-        values, duals = problem.start.copy(), np.zeros(len(problem.program.constraints))
+        values = problem.start.copy()
+        duals = np.zeros(len(problem.program.constraints))
         values[self._free] = np.ravel(x) * self._scale
         duals[problem.rows] = np.ravel(y) * problem.objective_scale / self._row_scale
         return Solution(values, duals, outcome, message, steps)
 
 
-def _dm(matrix: Any) -> Any:
+def _casadi_matrix(matrix: Any) -> Any:
+    """Convert a SciPy sparse matrix to a CasADi matrix with the same sparsity."""
     matrix = sp.csc_array(matrix)
     matrix.sum_duplicates()
     structure = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())

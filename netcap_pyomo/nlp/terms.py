@@ -1,4 +1,4 @@
-"""Pyomo expressions taken apart into their terms and variables."""
+"""Take Pyomo expressions apart into their terms, coefficients and variables."""
 
 import hashlib
 from collections.abc import Collection, Iterator, Sequence
@@ -14,20 +14,21 @@ from netcap_pyomo.arrays import Floats
 
 
 def is_number(node: Any) -> bool:
-    """Tell whether it is a number, a parameter, or an expression of those alone."""
+    """Tell whether a Pyomo expression has only numbers and parameters, and no variable."""
     return type(node) in native_types or not node.is_potentially_variable()
 
 
 def is_constant(node: Any) -> bool:
-    """Tell whether it holds no free variable."""
+    """Tell whether a Pyomo expression has no free variable. It may contain fixed ones."""
     if is_number(node):
         return True
     return bool(node.fixed) if node.is_variable_type() else all(map(is_constant, node.args))
 
 
 def variables_in(expression: Any, fixed: bool = False) -> list[Any]:
-    """Return the free variables of an expression, and with `fixed` the others too."""
-    found, waiting = {}, [expression]
+    """List the free variables of an expression, each once, and with `fixed` the fixed ones too."""
+    found = {}
+    waiting = [expression]
     while waiting:
         node = waiting.pop()
         if is_number(node):
@@ -40,7 +41,7 @@ def variables_in(expression: Any, fixed: bool = False) -> list[Any]:
 
 
 def in_logarithms(expression: Any) -> set[int]:
-    """Return the ids of the variables that stand inside a logarithm."""
+    """Return the ids of the variables that occur inside a logarithm in an expression."""
     found: set[int] = set()
     waiting = [expression]
     while waiting:
@@ -53,39 +54,41 @@ def in_logarithms(expression: Any) -> set[int]:
 
 
 def components_in(node: Any) -> Iterator[Any]:
-    """Yield the variables, mutable parameters and named expressions, as often as they occur."""
+    """Yield each variable, mutable parameter and named expression in a node, with repeats."""
     if type(node) not in native_types:
         if node.is_component_type():
             yield node
-        for part in node.args if node.is_expression_type() else ():
-            yield from components_in(part)
+        if node.is_expression_type():
+            for part in node.args:
+                yield from components_in(part)
 
 
 def fingerprint(model: Any) -> str:
-    """Return a digest of a model's every expression, bound and fixed value."""
+    """Hash a Pyomo model's expressions, bounds and values, to tell if two models are equal."""
     variables = list(model.component_data_objects(Var))
     number_of = {id(variable): k for k, variable in enumerate(variables)}
-    words: list[Any] = [(v.name, v.bounds, v.value, v.fixed, v.is_continuous()) for v in variables]
+    tokens: list[Any] = [(v.name, v.bounds, v.value, v.fixed, v.is_continuous()) for v in variables]
     for root in model.component_data_objects((Objective, Constraint, Expression), active=True):
-        words.append(getattr(root, "sense", None))
+        tokens.append(getattr(root, "sense", None))
         waiting = [root.expr]
         while waiting:
             node = waiting.pop()
             if type(node) in native_types or not node.is_expression_type():
-                words.append(value(node) if is_number(node) else [number_of.get(id(node))])
+                tokens.append(value(node) if is_number(node) else [number_of.get(id(node))])
             elif node.is_named_expression_type():
-                words.append(node.name)
+                tokens.append(node.name)
             else:
                 is_function = isinstance(node, pe.UnaryFunctionExpression)
-                words.append((node.getname() if is_function else type(node), node.nargs()))
+                tokens.append((node.getname() if is_function else type(node), node.nargs()))
                 waiting += node.args
-    return hashlib.sha256(repr(words).encode()).hexdigest()
+    return hashlib.sha256(repr(tokens).encode()).hexdigest()
 
 
 def summands(expression: Any, whole: Collection[int] = ()) -> Iterator[tuple[float, Any]]:
-    """Yield an expression as a sum of number · term, where a constant's term is None.
+    """Split an expression into a sum, and yield each summand as (numeric factor, term).
 
-    Named expressions whose ids are in `whole` are not opened.
+    A constant's term is None. Named expressions are expanded, except those whose ids are in
+    `whole`.
     """
     waiting = [(1.0, expression)]
     while waiting:
@@ -111,9 +114,9 @@ def summands(expression: Any, whole: Collection[int] = ()) -> Iterator[tuple[flo
 
 
 def linear_terms(expression: Any) -> tuple[dict[int, float], float] | None:
-    """Return the non-zero coefficients by the id of each variable, fixed or not, and the constant.
+    """Return a linear expression's coefficients, by the id of each variable, and its constant.
 
-    None if it is not linear.
+    Fixed variables count as variables. Returns None if the expression is not linear.
     """
     coefficients: dict[int, float] = {}
     constant = 0.0
@@ -130,9 +133,17 @@ def linear_terms(expression: Any) -> tuple[dict[int, float], float] | None:
 def split_rows(
     rows: Sequence[Any], variables: Sequence[Any], whole: Collection[int] = ()
 ) -> tuple[sp.csr_array, Floats, list[tuple[int, float, Any]]]:
-    """Split their bodies into matrix · variables, a constant, and other (row, factor, term)s."""
+    """Split the bodies of constraints into a linear part, constants and nonlinear terms.
+
+    Returns a sparse matrix of rows × variables, each row's constant, and a list of (row number,
+    factor, term) for the rest. Named expressions whose ids are in `whole` count as nonlinear terms.
+    """
     position = {id(variable): k for k, variable in enumerate(variables)}
-    columns, entries, starts, constant, others = [], [], [0], np.zeros(len(rows)), []
+    columns = []
+    entries = []
+    starts = [0]
+    constant = np.zeros(len(rows))
+    others = []
     for number, row in enumerate(rows):
         for factor, term in summands(row.body, whole):
             if term is None:
@@ -152,7 +163,11 @@ def split_rows(
 def additive_terms(
     node: Any, whole: Collection[int] = (), factor: Any = 1
 ) -> Iterator[tuple[Any, Any]]:
-    """As `summands`, but a factor is an expression, which may hold fixed variables."""
+    """Split an expression into a sum, and yield each summand as (symbolic factor, term).
+
+    A factor may contain parameters and fixed variables, and includes the given `factor`. Named
+    expressions are expanded, except those whose ids are in `whole`.
+    """
     if type(node) in native_types or not node.is_expression_type() or id(node) in whole:
         yield factor, node
     elif node.is_named_expression_type():

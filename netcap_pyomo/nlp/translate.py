@@ -1,4 +1,4 @@
-"""Pyomo expressions as CasADi expressions, one by one or as shapes that many of them share."""
+"""Translate Pyomo expressions to CasADi, or to operator trees that many expressions can share."""
 
 from collections.abc import Collection
 from functools import cache
@@ -33,14 +33,20 @@ _NAMES = {
 
 @cache
 def _name_of(kind: type) -> str | None:
+    """Return our name for the operator of a class of Pyomo expression nodes, or else None."""
     return next((name for known, name in _NAMES.items() if issubclass(kind, known)), None)
 
 
 def operator_name(node: Any) -> str:
+    """Name the operator or function at a node of a Pyomo expression, such as "sum" or "exp"."""
     return _name_of(type(node)) or node.getname()  # type: ignore[arg-type]
 
 
 def _operator(node: Any, where: Any, piecewise: bool) -> str:
+    """Return the name of a node's operator, or raise ModelError if the solvers cannot take it.
+
+    Nonsmooth operators pass only if `piecewise` is true. The error names the component `where`.
+    """
     name = operator_name(node)
     if name in SMOOTH or (piecewise and name in SWITCHES):
         return name
@@ -54,19 +60,26 @@ def _operator(node: Any, where: Any, piecewise: bool) -> str:
 
 
 class Translator:
-    """Walks expressions. Variables found in `positions` become entries of `symbols`.
+    """A converter of Pyomo expressions to CasADi, which translates each named expression only once.
 
-    Only named expressions whose ids are in `piecewise` may have pieces; None allows them anywhere.
+    `positions` gives, by the id of each Pyomo variable, its entry in the CasADi vector `symbols`.
+    `piecewise` holds the ids of the named expressions that may be piecewise, or None to allow that
+    anywhere.
     """
 
     def __init__(
         self, symbols: Any, positions: dict[int, int], piecewise: Collection[int] | None
     ) -> None:
         self._symbols = symbols.elements()
-        self._positions, self._piecewise = positions, piecewise
+        self._positions = positions
+        self._piecewise = piecewise
         self._named: dict[tuple[int, bool], Any] = {}
 
     def __call__(self, node: Any, where: Any, piecewise: bool = False) -> Any:
+        """Translate a Pyomo expression to CasADi. Errors name the component `where`.
+
+        With `piecewise`, nonsmooth operators are allowed in this expression.
+        """
         if is_number(node):
             return float(value(node))
         if node.is_variable_type():
@@ -74,22 +87,32 @@ class Translator:
                 raise ModelError(f"{where} uses {node.name}, which belongs to another model.")
             return self._symbols[self._positions[id(node)]]
         if node.is_named_expression_type():
-            key = id(node), piecewise or id(node) in (self._piecewise or ())
+            allows_pieces = piecewise or id(node) in (self._piecewise or ())
+            key = id(node), allows_pieces
             if key not in self._named:
-                self._named[key] = self(node.expr, node, key[1])
+                self._named[key] = self(node.expr, node, allows_pieces)
             return self._named[key]
         name = _operator(node, where, piecewise or self._piecewise is None)
         return OPERATORS[name](*[self(arg, where, piecewise) for arg in node.args])
 
 
 def shape_of(node: Any, where: Any, piecewise: bool, found: tuple[list[Any], ...]) -> Shape:
-    """The tree of operators. Its free variables, fixed variables and numbers go to `found`."""
+    """Reduce a Pyomo expression to its tree of operators, with placeholders for the leaves.
+
+    Expressions with the same tree can be evaluated together. The leaves are appended to the three
+    lists in `found`: free variables, fixed variables and numbers. Nonsmooth operators are refused
+    unless `piecewise` is true, by an error that names the component `where`.
+    """
+    free_variables, fixed_variables, numbers = found
     if is_number(node):
-        found[2].append(value(node))
+        numbers.append(value(node))
         return CONSTANT
     if node.is_variable_type():
-        found[node.fixed].append(node)
-        return PARAMETER if node.fixed else OWN
+        if node.fixed:
+            fixed_variables.append(node)
+            return PARAMETER
+        free_variables.append(node)
+        return OWN
     if node.is_named_expression_type():
         return shape_of(node.expr, node, piecewise, found)
     name = _operator(node, where, piecewise)

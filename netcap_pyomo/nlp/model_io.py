@@ -1,4 +1,4 @@
-"""A problem written into its Pyomo model, for solvers that read the model itself."""
+"""Write a `Problem` into its Pyomo model and read the solution, for solvers that need a model."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,10 +13,15 @@ from netcap_pyomo.nlp.problem import Outcome, Problem, Solution
 
 
 @contextmanager
-def posed(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
-    """Write the problem's columns, held variables and start into the model, and then undo it."""
+def written_into_model(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
+    """Make a problem's Pyomo model state that problem inside a `with` block, and restore it after.
+
+    The model gets the generated columns, the fixed variables, the starting point and any duals for
+    a warm start. Yields all variables, those of the columns last, and the model's `dual` suffix.
+    """
     program = problem.program
-    model, count = program.model, len(program.variables)
+    model = program.model
+    count = len(program.variables)
     original = [constraint.expr for constraint in program.constraints]
     objective = program.objective_component.expr
     model.generated = block = pyo.Block()
@@ -26,7 +31,8 @@ def posed(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
     model.ipopt_zU_in = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     variables = [*program.variables, *block.column.values()]
 
-    def weighted(columns: Any, weights: Any) -> Any:
+    def column_sum(columns: Any, weights: Any) -> Any:
+        """Return the weighted sum of the variables of the given generated columns."""
         pairs = zip(weights.tolist(), columns.tolist(), strict=True)
         return LinearExpression(
             [MonomialTermExpression((w, variables[count + k])) for w, k in pairs]
@@ -40,16 +46,17 @@ def posed(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
             constraint.deactivate()
         by_row = problem.columns.tocsr()
         for row in problem.rows:
-            constraint, span = program.constraints[row], slice(*by_row.indptr[row : row + 2])
-            body = constraint.body + weighted(by_row.indices[span], by_row.data[span])
+            constraint = program.constraints[row]
+            span = slice(*by_row.indptr[row : row + 2])
+            body = constraint.body + column_sum(by_row.indices[span], by_row.data[span])
             low, high = constraint.lb, constraint.ub
             constraint.set_value(body == low if low == high else (low, body, high))
             constraint.activate()
             if problem.duals is not None:
                 model.dual[constraint] = float(-program.sign * problem.duals[row])
-        priced = np.flatnonzero(problem.column_cost)
-        program.objective_component.expr += weighted(
-            priced, program.sign * problem.column_cost[priced]
+        with_cost = np.flatnonzero(problem.column_cost)
+        program.objective_component.expr += column_sum(
+            with_cost, program.sign * problem.column_cost[with_cost]
         )
         if problem.duals is not None:
             for variable, cost in zip(variables, problem.bound_duals().tolist(), strict=True):
@@ -72,7 +79,10 @@ def posed(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
 def read_back(
     problem: Problem, variables: list[Any], duals: Any, outcome: Outcome, message: str, steps: int
 ) -> Solution:
-    """Return the values in the posed model. Pyomo's dual is d(objective)/d(right-hand side)."""
+    """Collect the values and duals that a solver left in a Pyomo model as a `Solution`.
+
+    Pyomo's dual is d(objective)/d(right-hand side), and is converted to the Lagrangian f + yᵀg.
+    """
     values = np.array([v.value for v in variables], dtype=float)
     by_row = np.array([duals.get(c, 0.0) for c in problem.program.constraints])
     return Solution(values, -problem.program.sign * by_row, outcome, message, steps)
