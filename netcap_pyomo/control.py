@@ -1,4 +1,7 @@
-"""What steers a running solve from outside: the time limit, Ctrl-C, progress and the clock."""
+"""Connects a running solve to its user: the time limit, Ctrl-C, progress, notices and timings.
+
+Stopping is cooperative. Solvers call `Control.check` between steps, and it raises StoppedError.
+"""
 
 import logging
 import math
@@ -27,7 +30,11 @@ def check_time_limit(seconds: float | None) -> None:
 
 
 class Control:
-    """One run's deadline, interrupt flag, notices, work counts and time by phase."""
+    """Tells the solvers of one run when to stop, and gathers their notices, counts and timings.
+
+    A run happens inside `with Control(...)`. The time limit applies only within `timed` blocks.
+    Whatever is pushed on `on_exit` is undone when the run ends.
+    """
 
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         check_time_limit(time_limit)
@@ -41,7 +48,7 @@ class Control:
         self._progress = progress
         self._deadline = math.inf
         self._interruptible = True
-        self._nested = [0.0]
+        self._nested = [0.0]  # The seconds of the inner phases, for each phase that is open.
 
     def __enter__(self) -> "Control":
         """Wait for the runs of other threads, start the clock, and take over Ctrl-C.
@@ -53,7 +60,8 @@ class Control:
         if threading.current_thread() is not threading.main_thread():
             return self
         before = signal.getsignal(signal.SIGINT)
-        if isinstance(outer := getattr(before, "__self__", None), Control):
+        outer = getattr(before, "__self__", None)
+        if isinstance(outer, Control):  # A run inside another shares that one's Ctrl-C.
             self._interrupt = outer._interrupt
         elif before is not None:
             signal.signal(signal.SIGINT, self._on_sigint)
@@ -61,6 +69,7 @@ class Control:
         return self
 
     def _on_sigint(self, *_: object) -> None:
+        """Handle Ctrl-C: the first asks the run to stop, and the second aborts it."""
         if self.interrupted:
             raise KeyboardInterrupt
         self._interrupt.set()
@@ -69,9 +78,14 @@ class Control:
         self.on_exit.close()
 
     def part(self, time_limit: float) -> "Control":
-        """A clock of its own for one part of the run. Ctrl-C and notices are shared."""
+        """Return a Control for one part of this run, with a separate clock and time limit.
+
+        The two share Ctrl-C, the notices and the clean-up.
+        """
         part = Control(max(time_limit, 0.0), self._progress)
-        part._interrupt, part.notices, part.on_exit = self._interrupt, self.notices, self.on_exit
+        part._interrupt = self._interrupt
+        part.notices = self.notices
+        part.on_exit = self.on_exit
         return part
 
     @property
@@ -84,11 +98,12 @@ class Control:
 
     @property
     def solving_seconds(self) -> float:
-        """Without the time spent importing solvers and compiling kernels."""
+        """The seconds since the run began, less those spent on imports and on compiling."""
         return self.seconds - self.phases.get("load", 0.0)
 
     @property
     def remaining(self) -> float:
+        """The seconds left until the time limit."""
         return self.time_limit - self.seconds
 
     @property
@@ -107,13 +122,15 @@ class Control:
         return "time limit" if self.seconds > self._deadline else None
 
     def check(self) -> None:
+        """Raise StoppedError if the time limit or Ctrl-C says that the work should stop."""
         if reason := self.stop_reason:
             raise StoppedError(reason)
 
     @contextmanager
     def timed(self, spare: float = 0.0) -> Iterator[None]:
-        """Work that ends `spare` seconds before the time limit. Other work runs to its end."""
-        before, self._deadline = self._deadline, self.time_limit - spare
+        """Enforce the time limit within the block, `spare` seconds early."""
+        before = self._deadline
+        self._deadline = self.time_limit - spare
         try:
             yield
         finally:
@@ -121,17 +138,20 @@ class Control:
 
     @contextmanager
     def finishing(self) -> Iterator[None]:
-        """Work that goes on after the time limit and after one Ctrl-C."""
-        before = self._deadline, self._interruptible
-        self._deadline, self._interruptible = math.inf, False
+        """Ignore the time limit and a first Ctrl-C within the block, to finish an answer."""
+        deadline = self._deadline
+        was_interruptible = self._interruptible
+        self._deadline = math.inf
+        self._interruptible = False
         try:
             yield
         finally:
-            self._deadline, self._interruptible = before
+            self._deadline = deadline
+            self._interruptible = was_interruptible
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Book the time spent here, less that of phases inside it, under `name`."""
+        """Add the seconds that the block takes to `phases[name]`, less those of inner phases."""
         start = time.perf_counter()
         self._nested.append(0.0)
         try:
@@ -143,14 +163,16 @@ class Control:
 
     @contextmanager
     def quietly(self) -> Iterator[None]:
-        """Work that leaves the last line of progress standing."""
-        before, self._progress = self._progress, None
+        """Report no progress within the block, so that the last line stays on show."""
+        before = self._progress
+        self._progress = None
         try:
             yield
         finally:
             self._progress = before
 
     def report(self, line: str) -> None:
+        """Show the user one line on how far the run has got."""
         if self._progress:
             self._progress(line)
 

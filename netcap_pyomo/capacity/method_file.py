@@ -1,4 +1,7 @@
-"""A search by a user's method file, which cannot outlast the time limit or vouch for its answer."""
+"""Runs the search method in a user's Python file within the time limit, and checks its answer.
+
+The method only proposes points. We record the best feasible one, and test it for local optimality.
+"""
 
 import ctypes
 import sys
@@ -16,18 +19,23 @@ from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import NetcapError, SolverError
 
 _POLL_SECONDS = 0.05
-_EXACT = 2e-7
+_EXACT_GAIN_SHARE = 2e-7
 """With more than this share of the objective left to gain, the bottlenecks' gains are rough."""
 
 
 def run_method_file(search: Search, start: Trial) -> Search:
-    """The answer is the best feasible point that the method evaluated, and no probe of ours."""
-    name, control = search.problem.profile.method, search.problem.control
+    """Run the profile's method file from a starting point, and return the finished search.
 
-    def keep(trial: Trial, before: Trial) -> None:
+    The answer is the best feasible point that the method evaluated. It has "converged" if our own
+    probes find no better point nearby, and has otherwise "stalled". A probe is never the answer.
+    """
+    control = search.problem.control
+
+    def record_trial(trial: Trial, before: Trial) -> None:
         search.record(search.offer(trial), before, accepted=search.best is trial)
 
-    failure, best = _call(search, Problem(start, keep)), search.best
+    failure = _call_method(search, Problem(start, record_trial))
+    best = search.best
     if failure:
         if best is None or (start.is_feasible and best.objective <= start.objective):
             failure.status = SolverError.status
@@ -35,18 +43,22 @@ def run_method_file(search: Search, start: Trial) -> Search:
         control.notice(f"The method failed, and its best point is kept. {failure}")
         return search.end("stopped", str(failure).splitlines()[0])
     if best is None:
-        raise _nothing_feasible(name, search.closest)
+        raise _no_feasible_point_error(search.problem.profile.method, search.closest)
     probes = Search(search.problem)
     if find_ascent(probes, best):
         search.is_exact = False
         return search.end("stalled")
-    search.is_exact = find_ascent(probes, best, _EXACT) is None
+    search.is_exact = find_ascent(probes, best, _EXACT_GAIN_SHARE) is None
     return search.end("converged")
 
 
-def _call(search: Search, problem: Problem) -> NetcapError | None:
-    """Return the method's error, if any. It runs in a thread, which is left behind if it hangs."""
-    profile, control = search.problem.profile, search.problem.control
+def _call_method(search: Search, problem: Problem) -> NetcapError | None:
+    """Call the method file's `search` function, and return its error, or None if it succeeds.
+
+    It runs in a thread, so that the time limit or Ctrl-C can raise StoppedError even if it hangs.
+    """
+    profile = search.problem.profile
+    control = search.problem.control
     failures: list[BaseException] = []
 
     def work() -> None:
@@ -69,14 +81,15 @@ def _call(search: Search, problem: Problem) -> NetcapError | None:
                 target = ctypes.c_ulong(thread.ident)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(SystemExit))
     control.check()
-    for failure in failures:
-        if not isinstance(failure, NetcapError):
-            raise failure
-        return failure
-    return None
+    if not failures:
+        return None
+    if isinstance(failures[0], NetcapError):
+        return failures[0]
+    raise failures[0]
 
 
-def _nothing_feasible(name: str, closest: Trial | None) -> SolverError:
+def _no_feasible_point_error(name: str, closest: Trial | None) -> SolverError:
+    """Return the error for a method that found no feasible point, naming the limit it broke."""
     if closest is None:
         return SolverError(
             f"{name} evaluated no point. The answer is the best feasible x that `search` gives to "

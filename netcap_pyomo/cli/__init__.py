@@ -37,6 +37,7 @@ for _command in (
 
 
 def main() -> None:
+    """Run the `netcap` command with the arguments of this process."""
     # The libraries make many long-lived objects; collecting them takes a fifth of a short run.
     gc.set_threshold(1_000_000, 10, 10)
     atexit.register(gc.freeze)

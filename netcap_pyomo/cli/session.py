@@ -1,4 +1,4 @@
-"""Around every command: notices and progress on standard error, errors as exit codes."""
+"""What all commands share: showing progress and notices, saving, and errors as exit codes."""
 
 import ctypes
 import json
@@ -23,18 +23,20 @@ if TYPE_CHECKING:
     from netcap_pyomo.case import Case
     from netcap_pyomo.results import Result
 
-STOPPED, DISAGREE = 4, 5
+_EXIT_STOPPED = StoppedError.exit_code
+_EXIT_NO_AGREEMENT = 5
 
 
 @dataclass(frozen=True)
 class Output:
-    """Where and how a command's result goes."""
+    """Runs a command's work, and prints and saves the result as --out, --json and --quiet ask."""
 
     folder: Path | None = None
     as_json: bool = False
     quiet: bool = False
 
     def run(self, work: Callable[[Progress | None], "Result"]) -> None:
+        """Do a command's work, print and save its result, and exit with the matching code."""
         with self.session() as progress:
             import_pyomo_lightly()
             result = work(progress)
@@ -49,13 +51,15 @@ class Output:
             self._save(result)
         if self.folder and not self.as_json:
             page = self.folder / "report.html"
-            typer.echo(f"Saved in {self.folder}" + f"; open {page}" * page.exists())
+            advice = f"; open {page}" if page.exists() else ""
+            typer.echo(f"Saved in {self.folder}{advice}")
         if result.status == "stopped":
-            raise typer.Exit(STOPPED)
+            raise typer.Exit(_EXIT_STOPPED)
         if result.summary.get("verdict", "agree") != "agree":
-            raise typer.Exit(DISAGREE)
+            raise typer.Exit(_EXIT_NO_AGREEMENT)
 
     def _save(self, result: "Result") -> None:
+        """Save the result in the --out folder, if one was given."""
         if self.folder:
             with Output(quiet=self.quiet).session() as progress:
                 from netcap_pyomo.report import save_result
@@ -67,7 +71,10 @@ class Output:
     def case(
         self, name: str, assignments: list[str] | None, *also_read: str | Path | None
     ) -> "Case":
-        """Load a case, and find out now, not after the solve, if the folder is unfit."""
+        """Load a case with its --set overrides, and check before solving that --out is usable.
+
+        `also_read` names further input files, which the results must not replace.
+        """
         from netcap_pyomo.io import load_case, parse_overrides
         from netcap_pyomo.results.folder import check_target
 
@@ -78,6 +85,10 @@ class Output:
 
     @contextmanager
     def session(self) -> Iterator[Progress | None]:
+        """Show notices and progress on standard error, and turn our errors into exit codes.
+
+        Yields the function that shows a line of progress, or None if none is to be shown.
+        """
         console = Console(stderr=True, highlight=False)
         handler = _Notices(None if self.quiet else console)
         live = console.status("starting") if console.is_terminal and not self.quiet else None
@@ -99,6 +110,7 @@ class Output:
 
 
 def _as_netcap_error(error: BaseException) -> NetcapError:
+    """Return the error to show the user for one of ours, for Ctrl-C, or for a lack of memory."""
     if isinstance(error, StoppedError | KeyboardInterrupt):
         return StoppedError(f"Stopped ({str(error) or 'interrupted'}) before there was an answer.")
     if isinstance(error, NetcapError):
@@ -110,6 +122,8 @@ def _as_netcap_error(error: BaseException) -> NetcapError:
 
 
 class _Notices(logging.Handler):
+    """A log handler that prints each distinct message once as a notice, if it has a console."""
+
     def __init__(self, console: Console | None) -> None:
         super().__init__()
         self._console = console
@@ -124,7 +138,10 @@ class _Notices(logging.Handler):
 
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """Solvers write their logs to the process's standard output, which is kept for the result."""
+    """Send standard output to standard error within the block, even that of solvers in C.
+
+    Standard output is reserved for the result.
+    """
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)

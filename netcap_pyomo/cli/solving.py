@@ -18,7 +18,10 @@ def solve(
     seed: o.Seed = 0,
     time_limit: o.TimeLimit = None,
     recheck: Annotated[
-        int, Option(metavar="N", help="Solve again with the N best bottlenecks enlarged.")
+        int,
+        Option(
+            metavar="N", help="Check the N largest gains by enlarging each limit and solving again."
+        ),
     ] = 3,
     workers: o.WorkerCount = None,
     scheduler: o.Scheduler = None,
@@ -47,7 +50,8 @@ def solve(
 def certify(
     case: o.CaseName,
     gap: Annotated[
-        float, Option(metavar="G", help="Stop when the bound is this share above the capacity.")
+        float,
+        Option(metavar="G", help="Stop when the upper bound is within this share of the capacity."),
     ] = 1e-4,
     solver: o.Solver = None,
     model: o.Model = None,
@@ -64,7 +68,7 @@ def certify(
     json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Find the capacity, and prove how far above it any other answer could be."""
+    """Find the capacity, and prove an upper bound on it."""
     output = Output(out, json, quiet)
     output.run(
         lambda progress: netcap.certify(
@@ -97,7 +101,7 @@ def assign(
     json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Solve the lower level alone: routes, and destinations for given productions."""
+    """Find the traffic equilibrium of today's trips, and of any added ones."""
     output = Output(out, json, quiet)
     output.run(
         lambda progress: netcap.assign(
@@ -122,7 +126,7 @@ def reserve(
     json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Find the largest multiple of the fixed trips that fits."""
+    """Find the largest multiple of today's trips that meets every limit."""
     output = Output(out, json, quiet)
     output.run(
         lambda progress: netcap.reserve(
@@ -139,17 +143,17 @@ def optimize(
     case: o.CaseName,
     price_range: Annotated[
         tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="Free the prices in this range."),
+        Option(metavar="LOW HIGH", help="Choose parking prices in this range."),
     ] = None,
     extra_spaces: Annotated[
-        float | None, Option(metavar="N", help="Place up to N more spaces in all.")
+        float | None, Option(metavar="N", help="Add up to N parking spaces in total.")
     ] = None,
     zone: Annotated[
-        list[str] | None, Option(metavar="ID", help="Change only this zone. Repeatable.")
+        list[str] | None, Option(metavar="ID", help="Change only this zone's parking. Repeatable.")
     ] = None,
     projects: Annotated[
         str | None,
-        Option(metavar="TABLE", help="Projects: a table, or an example's name."),
+        Option(metavar="TABLE", help="The projects to choose from: a table, or an example's name."),
     ] = None,
     budget: Annotated[
         float | None, Option(metavar="B", help="The most that the projects may cost.")

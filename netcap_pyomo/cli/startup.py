@@ -1,4 +1,4 @@
-"""A quicker start for a process that is ours alone."""
+"""Shortens the command's start-up, by keeping Pyomo from importing modules that we never use."""
 
 import sys
 from importlib import import_module
@@ -6,13 +6,14 @@ from types import ModuleType
 
 _UNUSED = ("scipy.stats", "scipy.integrate", "scipy.spatial")
 _UNUSED_OF_NUMPY = ("f2py", "testing")
-"""SciPy takes every name of NumPy's, and so would load these."""
+"""SciPy imports every name from NumPy, which would load these submodules."""
 
 
 def import_pyomo_lightly() -> None:
-    """On its first sight of SciPy, Pyomo imports these too, which takes a quarter of a short run.
+    """Import Pyomo without the parts of SciPy and NumPy that it would load and we do not need.
 
-    It sees empty stand-ins instead. They are gone afterwards, and each is loaded on first use.
+    Those take a quarter of a short run. Pyomo sees empty stand-ins, which are removed afterwards,
+    so each real module still loads on first use. Only the command does this, never the library.
     """
     stand_ins = {name: ModuleType(name) for name in _UNUSED if name not in sys.modules}
     import_module("scipy")

@@ -13,7 +13,9 @@ from netcap_pyomo.examples import with_suite
 
 def validate(
     case: o.CaseName,
-    solver: Annotated[str | None, Option(metavar="PROFILE", help="The profile for SAB.")] = None,
+    solver: Annotated[
+        str | None, Option(metavar="PROFILE", help="The profile of the main search (SAB).")
+    ] = None,
     mpec_solver: Annotated[
         str, Option(metavar="PROFILE", help="The profile for the MPEC.")
     ] = "mpec-ipopt",
@@ -24,7 +26,7 @@ def validate(
     json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Check SAB against the MPEC, finite differences and an upper bound."""
+    """Check the capacity by a second method (the MPEC), finite differences and a bound."""
     output = Output(out, json, quiet)
     output.run(
         lambda progress: netcap.validate(
@@ -40,17 +42,20 @@ def validate(
 
 def compare(
     cases: Annotated[
-        list[str], Argument(metavar="CASE...", help="Case files, bundled examples, or suite.")
+        list[str], Argument(metavar="CASE...", help="Case files, bundled examples, or `suite`.")
     ],
     solver: Annotated[
         list[str] | None,
-        Option(metavar="PROFILE", help="Repeatable (default: sab-ipopt, sab-evans, mpec-ipopt)."),
+        Option(
+            metavar="PROFILE",
+            help="A profile to compare. Repeatable (default: sab-ipopt, sab-evans, mpec-ipopt).",
+        ),
     ] = None,
     repeats: Annotated[int, Option(metavar="N", help="Runs of each case and profile.")] = 1,
     model: o.Model = None,
     set_: o.Set = None,
     time_limit: Annotated[float, Option(metavar="S", help="Seconds for each run.")] = 600.0,
-    workers: Annotated[int, Option(metavar="N", help="Runs at a time, on local processes.")] = 1,
+    workers: Annotated[int, Option(metavar="N", help="How many runs to make at a time.")] = 1,
     scheduler: o.Scheduler = None,
     out: o.ResumedOut = None,
     json: o.Json = False,
@@ -86,7 +91,7 @@ def scenarios(
     json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Run named variations of a case, and sweeps, into one table."""
+    """Solve the variations of a case that a study file lists, and compare them."""
 
     def work(progress: Progress | None) -> "netcap.Result":
         from netcap_pyomo.io import parse_overrides

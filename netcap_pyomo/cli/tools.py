@@ -1,4 +1,4 @@
-"""The commands that set up, inspect and write."""
+"""The commands that start a case, write files, and list what is installed."""
 
 import json as json_text
 from pathlib import Path
@@ -31,7 +31,8 @@ def export(
         str | None, Option(help="lower, upper, lp or mpec (default: lp for .lp, else lower).")
     ] = None,
     paths: Annotated[
-        str | None, Option(help="The MPEC's paths: all or used (default: all, unless many).")
+        str | None,
+        Option(help="The paths that the MPEC holds: all or used (default: all, if they are few)."),
     ] = None,
     productions: o.Productions = None,
     solver: o.Solver = None,
@@ -59,7 +60,7 @@ def init(
     nodes: Annotated[str | None, Option(metavar="FILE", help="Coordinates, for the map.")] = None,
     set_: o.Set = None,
 ) -> None:
-    """Start a commented case, with copies of the model files and profiles to edit."""
+    """Create a case folder, with copies of the model files and profiles to edit."""
     with Output().session() as progress:
         from netcap_pyomo.io import parse_overrides
         from netcap_pyomo.runs.scaffold import start_case
@@ -108,7 +109,8 @@ def doctor(json: o.Json = False) -> None:
     if json:
         rows = [check._asdict() for check in checks]
         echo(json_text.dumps({"format": 1, "status": "done", "profiles": rows}, indent=2))
-    for check in () if json else checks:
-        echo(f"{'ok' if check.works else 'not ready':<11}{check.profile:<24}{check.detail}")
+    else:
+        for check in checks:
+            echo(f"{'ok' if check.works else 'not ready':<11}{check.profile:<24}{check.detail}")
     if not checks[0].works:
-        raise Exit(2)
+        raise Exit(netcap.SolverError.exit_code)

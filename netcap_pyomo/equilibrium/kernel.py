@@ -1,4 +1,4 @@
-"""How the kernels are compiled, and the threads that run them."""
+"""Compiles the inner loops (kernels) of the solvers with Numba, and runs them in threads."""
 
 import hashlib
 import os
@@ -19,16 +19,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FOLDER = Path(__file__).parent
 _FILES = [*_FOLDER.rglob("*.py"), *_FOLDER.parent.glob("formulation/paths.py")]
 _SOURCES = b"".join(file.read_bytes() for file in sorted(_FILES))
-_EDITION = hashlib.sha256(_SOURCES).hexdigest()[:12]
+_SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function under this folder on first use, free of the GIL, and keep it on disk.
+    """Decorate a function so that Numba compiles it on first use, and caches the code on disk.
 
-    Numba notices a change to the function's own file only, and not to the kernels and constants
-    that it takes from others. It files its cache by name, so the name carries a digest of them all.
+    The compiled function releases the GIL. Numba renews its cache when the function's file changes,
+    but not when a kernel or constant that it imports does. So the cached name carries a digest of
+    all the source files that hold kernels.
     """
-    function.__qualname__ += f"_{_EDITION}"
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError):  # No folder can be written to, so every process compiles.
         compiled._cache = KernelCache(function)
@@ -36,12 +37,12 @@ def kernel(function: Function) -> Function:
 
 
 def all_cores() -> int:
-    """The cores that this process may use; NUMBA_NUM_THREADS lowers it."""
+    """Return the number of cores that this process may use, which NUMBA_NUM_THREADS can lower."""
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
 def in_threads(threads: int, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Results come in the order of the items, so they do not depend on the number of threads."""
+    """Apply `work` to each item on a pool of threads, and return the results in order."""
     items = list(items)
     if threads == 1 or len(items) == 1:
         return [work(item) for item in items]
@@ -50,4 +51,5 @@ def in_threads(threads: int, work: Callable[[Any], Any], items: Iterable[Any]) -
 
 @cache
 def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
+    """Return a reusable thread pool. Its key has the process id, since a fork loses the threads."""
     return ThreadPoolExecutor(threads)

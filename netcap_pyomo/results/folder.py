@@ -1,4 +1,8 @@
-"""A result folder: summary.json, the tables, record.json, and the files that reproduce it."""
+"""Saves a result in a folder and loads it again, without ever overwriting the user's work.
+
+The folder has summary.json, the tables, the files that reproduce the run, and record.json. The
+record lists a digest of each file that we wrote, so we can tell which are ours and unedited.
+"""
 
 import csv
 import hashlib
@@ -29,6 +33,7 @@ _USUAL_FILES = (
 )
 _EDITABLE = re.compile(r"^(runs/[^/]+/)*(case\.toml$|inputs/)")
 """The files that reproduce a result, which users edit to solve again. The rest is derived."""
+_LONGEST_FOLDER_NAME = 50
 _BY_ZONE = ("productions", "prices", "spaces")
 
 
@@ -36,20 +41,25 @@ def check_target(folder: Path, inputs: Iterable[str], names: Iterable[str] = _US
     """Refuse a folder in which writing would lose the user's work, or meet a locked file."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     try:
-        check_writable(nearest)
+        check_writable(existing)
     except OSError as error:
         raise InputError(
-            f"Cannot write to {nearest}: {error.strerror}. Choose another folder."
+            f"Cannot write to {existing}: {error.strerror}. Choose another folder."
         ) from None
-    ours = _own_files(folder)
+    ours = _recorded_files(folder)
     _check_files(folder, {*names, *ours, RECORD}, ours, inputs)
 
 
 def _check_files(
     folder: Path, names: Iterable[str], ours: Mapping[str, str], inputs: Iterable[str] = ()
 ) -> None:
+    """Raise InputError if one of the named files in the folder must not, or cannot, be replaced.
+
+    That is so for an input of the run, a file that is not among `ours`, a locked file, and a saved
+    case file that the user has edited.
+    """
     read = {Path(name).resolve() for name in inputs}
     for name in sorted(names):
         path = folder / name
@@ -70,6 +80,7 @@ def _check_files(
 
 
 def _is_unchanged(path: Path, digest: str) -> bool:
+    """Whether a file still has the digest that was recorded when it was written."""
     try:
         return _digest(path.read_bytes()) == digest
     except OSError as error:
@@ -77,18 +88,18 @@ def _is_unchanged(path: Path, digest: str) -> bool:
 
 
 def write_result(result: Result, folder: Path, extras: Mapping[str, str | bytes]) -> None:
-    """Replace the result in the folder, if any. Other files stay as they are.
+    """Save a result and `extras`, such as its report, in place of any earlier result in the folder.
 
-    A result with no answer never replaces one that has an answer.
+    Other files stay as they are. A result with no answer never replaces one that has an answer.
     """
-    files = _files(result, extras)
+    files = _folder_contents(result, extras)
     check_target(folder, result.record.get("inputs", ()), files)
     for name, run in result.runs.items():
         key = run.record.get("key")
         if key and not (folder / run_folder(name, key) / RECORD).exists():
             write_result(run, folder / run_folder(name, key), {})
     _protect_earlier_answer(result, folder)
-    write_files(folder, files, obsolete=_own_files(folder).keys() - files.keys())
+    write_files(folder, files, obsolete=_recorded_files(folder).keys() - files.keys())
 
 
 def _protect_earlier_answer(result: Result, folder: Path) -> None:
@@ -114,8 +125,12 @@ def _holds_an_answer(folder: Path) -> bool:
         return False
 
 
-def _files(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str | bytes]:
-    """A run with a key is saved on its own and outlives the result. Other runs are part of it."""
+def _folder_contents(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str | bytes]:
+    """Return the content of every file of a result's folder, by its path within the folder.
+
+    A study's runs that have a resume key are left out. Those are saved separately, so that they
+    outlast the study's own files.
+    """
     inputs = result._inputs()
     files: dict[str, str | bytes] = {
         "summary.json": result.to_json() + "\n",
@@ -126,7 +141,10 @@ def _files(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str |
     runs = {name: run_folder(name, run.record.get("key", "")) for name, run in result.runs.items()}
     for name, run in result.runs.items():
         if not run.record.get("key"):
-            files |= {f"{runs[name]}/{file}": content for file, content in _files(run, {}).items()}
+            files |= {
+                f"{runs[name]}/{file}": content
+                for file, content in _folder_contents(run, {}).items()
+            }
     layout = {
         "tables": {name: column_kinds(columns) for name, columns in result._columns.items()},
         "runs": runs,
@@ -139,15 +157,18 @@ def _files(result: Result, extras: Mapping[str, str | bytes]) -> dict[str, str |
 
 def add_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
     """Add or replace files that are made from the result in the folder, such as its report."""
-    _check_files(folder, files, _own_files(folder))
+    _check_files(folder, files, _recorded_files(folder))
     record = _read_record(folder)
     record["folder"]["files"].update({name: _digest(content) for name, content in files.items()})
     write_files(folder, {**files, RECORD: json.dumps(record, indent=2) + "\n"})
 
 
 def run_folder(name: str, key: str) -> str:
-    """Where a part of a study is kept. The key, a hash of its inputs, keeps versions apart."""
-    slug = re.sub(r"[^a-z0-9.]+", "-", name.lower()).strip("-.")[:50] or "run"
+    """Return the subfolder of a study's result in which the run of this name is saved.
+
+    `key` is a hash of the run's inputs, so that a run with changed inputs gets another folder.
+    """
+    slug = re.sub(r"[^a-z0-9.]+", "-", name.lower()).strip("-.")[:_LONGEST_FOLDER_NAME] or "run"
     if slug == name and not key:
         return f"runs/{slug}"
     return f"runs/{slug}-{_digest(name + key)[:12]}"
@@ -172,7 +193,7 @@ def load_result(folder: str | Path, *, unchanged: bool = False) -> Result:
         tables = {
             name: from_csv(text(f"{name}.csv"), kinds) for name, kinds in layout["tables"].items()
         }
-        summary = _with_labels(json.loads(text("summary.json")), tables)
+        summary = _with_zone_ids(json.loads(text("summary.json")), tables)
         inputs = {name: text(name) for name in layout["reproduction"]}
         runs = {name: load_result(folder / place) for name, place in layout["runs"].items()}
     except (OSError, ValueError, LookupError, TypeError, AttributeError, csv.Error) as error:
@@ -184,6 +205,7 @@ def load_result(folder: str | Path, *, unchanged: bool = False) -> Result:
 
 
 def _read_record(folder: Path) -> dict[str, Any]:
+    """Read a folder's record.json, after completing any write that was cut short."""
     finish_writing(folder)
     record: dict[str, Any] = json.loads((folder / RECORD).read_text("utf-8"))
     if record["format"] != FORMAT:
@@ -194,8 +216,8 @@ def _read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def _own_files(folder: Path) -> dict[str, str]:
-    """Return the digest of each file of the result in the folder, by name."""
+def _recorded_files(folder: Path) -> dict[str, str]:
+    """Return the recorded digest of each file that we wrote in the folder, or {} if none."""
     try:
         files = _read_record(folder)["folder"]["files"]
         return {**{name: files[name] for name in files if is_inside(folder, name)}, RECORD: ""}
@@ -203,8 +225,8 @@ def _own_files(folder: Path) -> dict[str, str]:
         return {}
 
 
-def _with_labels(summary: dict[str, Any], tables: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON's keys are text; give zones their own ids back."""
+def _with_zone_ids(summary: dict[str, Any], tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Restore the zone ids in a loaded summary, where JSON has turned numbers into text keys."""
     labels = {str(zone): zone for zone in tables.get("zones", {}).get("zone", ())}
     for part in (summary, summary.get("sab") or {}, summary.get("mpec") or {}):
         for key in _BY_ZONE & part.keys():

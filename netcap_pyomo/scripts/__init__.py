@@ -1,1 +1,1 @@
-"""Python files that users hand to a run, such as model files. It knows nothing of traffic."""
+"""Loads and runs users' Python files, such as model files. It knows nothing of traffic."""

@@ -1,4 +1,4 @@
-"""A user's Python file, loaded by path and run with errors traced to its own lines."""
+"""Loads a user's Python file by path, calls its functions, and reports errors by file and line."""
 
 import ast
 import hashlib
@@ -17,13 +17,15 @@ from typing import Any, ClassVar, Self
 from netcap_pyomo.errors import CellError, InputError, ModelError, did_you_mean
 from netcap_pyomo.scripts.sources import source_of
 
+_MISSPELLING_SIMILARITY = 0.75
+
 
 @dataclass(frozen=True, eq=False)
 class Script:
-    """A file as one run sees it. Its top level runs once for that run, and for no other.
+    """A user's Python file whose functions with agreed names (hooks) a run calls.
 
-    It carries its text, so a worker on another machine runs the same code. A subclass says what
-    kind of file it is.
+    It carries the file's text, so a worker on another machine runs the same code. The file's top
+    level is executed once for each instance. A subclass says what kind of file it is.
     """
 
     NOUN: ClassVar[str]
@@ -38,14 +40,15 @@ class Script:
     path: Path
     source: str
     functions: tuple[tuple[str, Callable[..., Any]], ...] = ()
-    """For one given in Python: its own functions, which run in place of the text."""
+    """Hooks that were given as Python functions, by name. They run in place of the text."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy in another process runs the top level for itself."""
+        """Pickle the text without the loaded module, so that another process executes it anew."""
         return type(self), (self.path, self.source, self.functions)
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        """Read a Python file without running it. Raises ModelError if it cannot be read."""
         try:
             with tokenize.open(path) as file:
                 return cls(path.resolve(), file.read())
@@ -54,6 +57,7 @@ class Script:
 
     @classmethod
     def of(cls, given: ModuleType | Callable[..., Any]) -> Self:
+        """Make a script from a Python function that is named as a hook, or a module with hooks."""
         name = getattr(given, "__name__", repr(given))
         named = vars(given) if isinstance(given, ModuleType) else {name: given}
         functions = {hook: named[hook] for hook in cls.HOOKS if callable(named.get(hook))}
@@ -66,16 +70,19 @@ class Script:
 
     @cached_property
     def hooks(self) -> set[str]:
-        """The contract's functions that the file defines, found without running it."""
+        """The names of the hooks that the file defines, found without running it.
+
+        Raises ModelError if there is none, or if a function looks like a misspelt hook.
+        """
         if self.functions:
             return set(dict(self.functions))
-        with self._blamed():
+        with self._reporting_errors():
             top = ast.parse(self.source, str(self.path))
         names = {node.name: node.lineno for node in top.body if isinstance(node, ast.FunctionDef)}
         nodes = list(ast.walk(top))
         used = {node.id for node in nodes if isinstance(node, ast.Name)}
         for name, line in names.items():
-            near = get_close_matches(name, self.HOOKS, n=1, cutoff=0.75)
+            near = get_close_matches(name, self.HOOKS, n=1, cutoff=_MISSPELLING_SIMILARITY)
             if near and name not in self.HOOKS and name not in used:
                 raise ModelError(
                     f"{self.path}, line {line}: nothing would call '{name}'. "
@@ -98,7 +105,7 @@ class Script:
 
     @cached_property
     def code(self) -> str:
-        """Its text without comments, docstrings and layout."""
+        """The file's syntax tree as text, to compare files apart from comments and layout."""
         tree = ast.parse(self.source)
         for node in ast.walk(tree):
             if isinstance(node, ast.Module | ast.FunctionDef) and ast.get_docstring(node):
@@ -107,10 +114,12 @@ class Script:
 
     @property
     def digest(self) -> str:
+        """The SHA-256 of the file's text."""
         return hashlib.sha256(self.source.encode()).hexdigest()
 
     @cached_property
     def _module(self) -> ModuleType:
+        """The module that results from executing the file's top level."""
         name = f"netcap_{self.NOUN}_{self.digest[:12]}"
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(self.path)
@@ -118,38 +127,49 @@ class Script:
         return module
 
     def call(self, hook: str, *arguments: Any) -> Any:
+        """Call one of the file's hooks, with whatever it prints sent to standard error."""
         with redirect_stdout(sys.stderr):
             return self.run(hook, *arguments)
 
     def run(self, hook: str, *arguments: Any) -> Any:
-        """Call it, and leave standard output where it is."""
-        with self._blamed():
+        """Call one of the file's hooks, without redirecting what it prints."""
+        with self._reporting_errors():
             return (dict(self.functions) or vars(self._module))[hook](*arguments)
 
     @contextmanager
-    def _blamed(self) -> Iterator[None]:
+    def _reporting_errors(self) -> Iterator[None]:
+        """Turn an exception in the block into a ModelError that names the user's file and line."""
         try:
             yield
         except self.PASSED_ON:
             raise
         except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            lines = [frame.lineno for frame in frames if frame.filename == str(self.path)]
-            if isinstance(error, SyntaxError) and error.filename == str(self.path):
-                lines.append(error.lineno)
-            where, code = str(self.path), ""
-            if lines and lines[-1]:
-                where += f", line {lines[-1]}"
-                code = "".join(self.source.splitlines()[lines[-1] - 1 : lines[-1]]).strip()
-            own = {f.__code__.co_filename for _, f in self.functions if hasattr(f, "__code__")}
-            if inside := [frame for frame in frames if frame.filename in own]:
-                where = f"{inside[-1].filename}, line {inside[-1].lineno}"
-                code = inside[-1].line or ""
+            place, code = self._locate(error)
             if isinstance(error, InputError):
-                raise ModelError(f"{where}: {error}") from error
-            kind = f"{type(error).__name__}: "
-            code += "".join(f"\n{hint}" for key, hint in self.HINTS.items() if key in str(error))
+                raise ModelError(f"{place}: {error}") from error
+            hints = "".join(f"\n{hint}" for key, hint in self.HINTS.items() if key in str(error))
             raise ModelError(
-                f"{where}: {kind}{error}\n    {code}\n"
-                f"Correct the {self.NOUN} file; {self.MANUAL} has the contract."
+                f"{place}: {type(error).__name__}: {error}\n    {code}{hints}\n"
+                f"Correct the {self.NOUN} file; {self.MANUAL} says what it must do."
             ) from error
+
+    def _locate(self, error: BaseException) -> tuple[str, str]:
+        """Return the innermost place in the user's code where an error arose, and that line."""
+        frames = traceback.extract_tb(error.__traceback__)
+        function_files = {
+            function.__code__.co_filename
+            for _, function in self.functions
+            if hasattr(function, "__code__")
+        }
+        in_functions = [frame for frame in frames if frame.filename in function_files]
+        if in_functions:
+            frame = in_functions[-1]
+            return f"{frame.filename}, line {frame.lineno}", frame.line or ""
+        lines = [frame.lineno for frame in frames if frame.filename == str(self.path)]
+        if isinstance(error, SyntaxError) and error.filename == str(self.path):
+            lines.append(error.lineno)
+        line = lines[-1] if lines else None
+        if not line:
+            return str(self.path), ""
+        code = "".join(self.source.splitlines()[line - 1 : line]).strip()
+        return f"{self.path}, line {line}", code

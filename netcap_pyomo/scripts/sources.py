@@ -1,4 +1,4 @@
-"""The text of a model file that does what some Python functions do, for the saved case."""
+"""Writes a model that was given as Python functions out as a file, to save it with the result."""
 
 import ast
 import dis
@@ -16,7 +16,11 @@ UNSAVED = (
 
 
 def source_of(functions: Mapping[str, Callable[..., Any]]) -> str:
-    """With the modules, plain values and helpers that they use; failing that, a refusal."""
+    """Return the text of a Python file that defines these functions under these names.
+
+    The text includes the imports, constants and helper functions that they use. If that cannot be
+    done faithfully, the functions in the text raise an error that tells the user what to do.
+    """
     parts: dict[str, tuple[Any, str]] = {}
     try:
         for name, function in functions.items():
@@ -31,7 +35,11 @@ def source_of(functions: Mapping[str, Callable[..., Any]]) -> str:
 
 
 def _define(name: str, value: Any, parts: dict[str, tuple[Any, str]], home: str) -> None:
-    """Add the value and its text to `parts`. Raises if no text would give that very value."""
+    """Add to `parts` the source text that defines `name` as this value, and all that it needs.
+
+    Functions of the module `home` are copied, and others are imported. Raises ValueError or
+    TypeError if no text would give the same value.
+    """
     if name in parts:
         if parts[name][0] is not value:  # Two closures may hold different values under one name.
             raise ValueError(name)
@@ -40,39 +48,44 @@ def _define(name: str, value: Any, parts: dict[str, tuple[Any, str]], home: str)
     if isinstance(value, ModuleType):
         text = f"import {value.__name__} as {name}\n"
     elif isinstance(value, FunctionType) and value.__module__ == home:
-        for used, held in _used(value):
-            _define(used, held, parts, home)
+        for used, used_value in _outer_variables(value):
+            _define(used, used_value, parts, home)
         (node,) = ast.parse(textwrap.dedent(inspect.getsource(value.__code__))).body
         if not isinstance(node, ast.FunctionDef) or node.decorator_list:
             raise TypeError(name)
-        node.name, arguments = name, node.args
+        node.name = name
+        arguments = node.args
         arguments.defaults = [_literal(x) for x in value.__defaults__ or ()]
         by_keyword = {key: _literal(x) for key, x in (value.__kwdefaults__ or {}).items()}
         arguments.kw_defaults = [by_keyword.get(each.arg) for each in arguments.kwonlyargs]
         text = f"{ast.unparse(node)}\n"
     elif inspect.isroutine(value) or inspect.isclass(value):
-        module, own = value.__module__, value.__name__
-        if module == home or getattr(sys.modules.get(module), own, None) is not value:
+        module = value.__module__
+        exported = value.__name__
+        if module == home or getattr(sys.modules.get(module), exported, None) is not value:
             raise TypeError(name)
-        text = f"from {module} import {own} as {name}\n"
+        text = f"from {module} import {exported} as {name}\n"
     else:
         text = f"{name} = {ast.unparse(_literal(value))}\n"
     parts[name] = value, text
 
 
 def _literal(value: Any) -> ast.expr:
-    """Raises ValueError or SyntaxError unless its text is the value."""
+    """Return a plain value as a Python literal, or else raise ValueError or SyntaxError."""
     node = ast.parse(repr(value), mode="eval").body
     ast.literal_eval(node)
     return node
 
 
-def _used(function: FunctionType) -> Iterator[tuple[str, Any]]:
+def _outer_variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    """Yield the name and the value of each global or enclosing variable that a function reads."""
+
     def names(code: CodeType) -> Iterator[str]:
         loads = ("LOAD_GLOBAL", "LOAD_NAME")
         yield from (i.argval for i in dis.get_instructions(code) if i.opname in loads)
-        for inner in (held for held in code.co_consts if isinstance(held, CodeType)):
-            yield from names(inner)
+        for constant in code.co_consts:
+            if isinstance(constant, CodeType):
+                yield from names(constant)
 
     scope = function.__globals__
     yield from ((name, scope[name]) for name in names(function.__code__) if name in scope)

@@ -1,4 +1,4 @@
-"""Many runs, some of which may have failed, as one result with a comparison table."""
+"""Combines the runs of a study, failed ones too, into one result with a comparison table."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -12,13 +12,15 @@ from netcap_pyomo.results.result import by_column
 from netcap_pyomo.runs.setup import opening, versions
 
 Outcome = Result | NetcapError | None
-"""None for a run that was never reached."""
+"""What became of a study's run: its result, its error, or None if it never ended."""
 
 
 def outcome_row(name: str, outcome: Outcome, keys: Iterable[str]) -> dict[str, Any]:
-    if not isinstance(outcome, Result):
-        status, message = (outcome.status, str(outcome)) if outcome else ("not run", "")
-        return {"name": name, "status": status, "error": message}
+    """Return one run's row of the comparison table, with the given keys of its summary."""
+    if outcome is None:
+        return {"name": name, "status": "not run", "error": ""}
+    if isinstance(outcome, NetcapError):
+        return {"name": name, "status": outcome.status, "error": str(outcome)}
     summary = outcome.summary
     return {
         "name": name,
@@ -37,13 +39,13 @@ def outcome_row(name: str, outcome: Outcome, keys: Iterable[str]) -> dict[str, A
 
 
 def objective_cells(run: Result) -> dict[str, Any]:
-    """Nothing, unless the objective is edited."""
+    """Return table cells with a run's objective and its sense, if a model file has edited it."""
     keys = ("upper_objective", "edited_objective") if run.summary.get("edited_objective") else ()
     return {key: run.summary[key] for key in keys}
 
 
 def binding_cells(run: Result) -> dict[str, str]:
-    """What binds. Links and zones are in the order of their ids."""
+    """Return table cells that list the links, car parks and turns whose limits bind in a run."""
     cells = {
         key: ", ".join(map(str, sorted(run.summary[key], key=lambda x: (isinstance(x, str), x))))
         for key in ("binding_links", "binding_parking")
@@ -53,7 +55,7 @@ def binding_cells(run: Result) -> dict[str, str]:
     return cells
 
 
-def collected(
+def study_result(
     command: str,
     name: str,
     control: Control,
@@ -62,14 +64,25 @@ def collected(
     inputs: Mapping[str, str],
     **more: Any,
 ) -> Result:
+    """Build the result of a whole study from its table rows and its runs' outcomes.
+
+    The status is "done" if every run finished, "stopped" if the study was cut short, and otherwise
+    "partial". The runs' notices become the study's, and `more` is added to its summary.
+    """
     runs = {key: run for key, run in outcomes.items() if isinstance(run, Result)}
     finished = sum(run.status != "stopped" for run in runs.values())
     cut_short = control.interrupted or any(outcome is None for outcome in outcomes.values())
-    status = "stopped" if cut_short else "done" if finished == len(rows) else "partial"
-    times = Counter(notice for run in runs.values() for notice in run.notices)
+    if cut_short:
+        status = "stopped"
+    elif finished == len(rows):
+        status = "done"
+    else:
+        status = "partial"
+    occurrences = Counter(notice for run in runs.values() for notice in run.notices)
     for key, run in runs.items():
         for notice in run.notices:
-            control.notice(f"In '{key}': " * (times[notice] == 1 < len(runs)) + notice)
+            is_particular = occurrences[notice] == 1 and len(runs) > 1
+            control.notice(f"In '{key}': {notice}" if is_particular else notice)
     summary = {
         **opening(command, name, status, control),
         "finished": finished,

@@ -1,4 +1,4 @@
-"""A study file's runs, as one comparison."""
+"""Runs the scenarios and sweeps of a study file, and compares each with the first."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,7 +14,7 @@ from netcap_pyomo.results import Result
 from netcap_pyomo.results.folder import check_target
 from netcap_pyomo.runs.network_capacity import Starts, open_problem
 from netcap_pyomo.runs.setup import Setup, SolverSource, hashes
-from netcap_pyomo.studies.collection import collected, outcome_row
+from netcap_pyomo.studies.collection import outcome_row, study_result
 from netcap_pyomo.studies.jobs import Job, run_jobs
 from netcap_pyomo.studies.policy import policy_of
 from netcap_pyomo.studies.study_file import Plan, read_study
@@ -72,7 +72,7 @@ def scenarios(
             is_known = _are_solved(rows[0], row) and rows[0]["capacity"]
             row["change"] = row["capacity"] / rows[0]["capacity"] - 1 if is_known else float("nan")
         _add_objective_changes(rows, jobs)
-        return collected("scenarios", name, control, rows, ordered, inputs, reused=reused)
+        return study_result("scenarios", name, control, rows, ordered, inputs, reused=reused)
 
 
 def _are_solved(*rows: dict[str, Any]) -> bool:
@@ -81,10 +81,15 @@ def _are_solved(*rows: dict[str, Any]) -> bool:
 
 
 def _add_objective_changes(rows: list[dict[str, Any]], jobs: Mapping[str, Job]) -> None:
-    """Only runs with the model files of the first are known to have its objective."""
+    """Add to each row the relative change of an edited objective from that of the first row.
+
+    Only runs with the same model files as the first get one, since other objectives may differ.
+    """
     first = rows[0].get("upper_objective", 0.0)
     texts = {name: [f.source for f in job.setup.formulation.edits] for name, job in jobs.items()}
-    for row in (row for row in rows if first and "upper_objective" in row):
+    for row in rows:
+        if not first or "upper_objective" not in row:
+            continue
         if _are_solved(rows[0], row) and texts[row["name"]] == texts[rows[0]["name"]]:
             row["objective_change"] = (row["upper_objective"] - first) / abs(first)
 
@@ -96,10 +101,14 @@ def _job(
     solver: SolverSource,
     time_limit: float | None,
 ) -> Job:
+    """Load the case and the models of one planned run, and return it as a job for a worker.
+
+    `folder` is the study file's. `overrides`, `solver` and `time_limit` are the caller's changes.
+    """
     settings = plan.settings
 
     def located(name: str) -> Any:
-        """A file beside the study, or else the name of something bundled."""
+        """Return the path of a file beside the study, or else the name of something bundled."""
         return folder / name if (folder / name).exists() or Path(name).suffix else name
 
     layers = [plan.overrides[0], overrides, *plan.overrides[1:]]
@@ -121,12 +130,17 @@ def _job(
 
 
 def _with_first_baseline(jobs: dict[str, Job], control: Control) -> dict[str, Job]:
-    """Later runs with no limits.today of their own are measured from the first's traffic."""
+    """Return the jobs with the first one's present traffic set as "today" in all the later ones.
+
+    A job whose case sets limits.today is left as it is.
+    """
     first, *later = jobs
     today = open_problem(jobs[first].setup, control, integers=True).baselines.as_data()
     shared = dict(jobs)
-    for name in (name for name in later if jobs[name].setup.case.today is None):
+    for name in later:
         setup = jobs[name].setup
+        if setup.case.today is not None:
+            continue
         measured = replace(setup, case=replace(setup.case, today=today))
         shared[name] = replace(jobs[name], setup=measured)
     return shared
