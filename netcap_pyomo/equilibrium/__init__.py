@@ -19,8 +19,8 @@ __all__ = ["Equilibrium", "LowerLevel", "Sensitivity", "open_lower_level"]
 _SOLVERS = {
     ("pyomo", False): ("convex.solver", "PyomoSolver"),
     ("evans", False): ("evans.solver", "EvansSolver"),
-    ("pyomo", True): ("convex.logit_solver", "ListedSolver"),
-    ("evans", True): ("dial.solver", "LogitSolver"),
+    ("pyomo", True): ("convex.logit_solver", "ListedLogitSolver"),
+    ("evans", True): ("dial.solver", "DialSolver"),
 }
 """By `lower.solver` and by whether routes are a logit: the module and the class."""
 _FEW_ROUTES = 3000

@@ -1,7 +1,8 @@
 """A basis of the ways to shift flow between used paths.
 
-Path flows are not unique, so many shifts have the same effect on the loads. Sensitivities are
-taken on an independent subset, which is the paper's restriction to independent paths.
+A *detour* is the change in the loads when one trip leaves its pair's main path for another. Path
+flows are not unique, so many detours are linearly dependent. Sensitivities are taken on an
+independent subset, which is the paper's restriction to independent paths.
 """
 
 import numpy as np
@@ -13,26 +14,34 @@ from netcap_pyomo.equilibrium.state import Equilibrium
 
 _USED_FLOW = 1e-11
 """A path is in use if it carries more than this share of the largest demand."""
-_DEPENDENT = 1e-12
-"""A detour depends on others if no more than this share of its curvature is its own."""
+_RANK_TOLERANCE = 1e-12
+"""The pivoted Cholesky factorisation, scaled to a unit diagonal, stops at this pivot."""
 
 
 def used_detours(equilibrium: Equilibrium) -> sp.csc_array:
-    """Return loads × detours. Many pairs share one, and a single column stands for them all."""
+    """Return how the loads change when a trip switches between two used paths of its O-D pair.
+
+    The result is loads × detours. Many pairs share one detour, and one column stands for them all.
+    """
     paths, demand, system = equilibrium.path_set, equilibrium.demand, equilibrium.system
-    used = paths.share * demand[paths.pair] > _USED_FLOW * demand.max()
-    (others, mains), arcs = paths.alternatives(used), system.arc_load.shape[1]
-    first = np.sort(np.unique(np.abs(paths.signatures(others, mains, arcs)), return_index=True)[1])
-    return system.arc_load @ paths.detours(others[first], mains[first], arcs)
+    is_used = paths.share * demand[paths.pair] > _USED_FLOW * demand.max()
+    others, mains = paths.alternatives(is_used)
+    arcs = system.arc_load.shape[1]
+    _, distinct = np.unique(np.abs(paths.signatures(others, mains, arcs)), return_index=True)
+    distinct = np.sort(distinct)
+    return system.arc_load @ paths.detours(others[distinct], mains[distinct], arcs)
 
 
-def independent(curvature: Floats) -> tuple[Ints, Floats]:
-    """Return a basis of the detours that have that Hessian, and its upper Cholesky factor."""
-    if not (curvature.diagonal() > 0).any():
+def independent_detours(hessian: Floats) -> tuple[Ints, Floats]:
+    """Pick a largest linearly independent set of detours, by pivoted Cholesky on their Hessian.
+
+    Returns their positions, and the upper Cholesky factor of the Hessian restricted to them.
+    """
+    is_curved = hessian.diagonal() > 0
+    if not is_curved.any():
         return np.empty(0, dtype=np.int64), np.empty((0, 0))
-    size = np.where(curvature.diagonal() > 0, curvature.diagonal(), np.inf) ** 0.5
-    factor, pivots, rank, _ = dpstrf(
-        (curvature / size / size[:, None]).T, tol=_DEPENDENT, overwrite_a=True
-    )
-    basis = pivots[:rank] - 1
-    return basis, np.asfortranarray(np.triu(factor[:rank, :rank]) * size[basis])
+    scale = np.where(is_curved, hessian.diagonal(), np.inf) ** 0.5
+    scaled = hessian / scale / scale[:, None]
+    factor, pivots, rank, _ = dpstrf(scaled.T, tol=_RANK_TOLERANCE, overwrite_a=True)
+    basis = pivots[:rank] - 1  # LAPACK counts from 1.
+    return basis, np.asfortranarray(np.triu(factor[:rank, :rank]) * scale[basis])

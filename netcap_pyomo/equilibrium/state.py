@@ -166,7 +166,7 @@ def require_rising(statement: Statement, inputs: Inputs, load: Floats) -> None:
         raise UndefinedError.not_convex(statement.system.loads.name_at(worst))
 
 
-def priced_arcs(statement: Statement, cost: Floats) -> Floats:
+def checked_arc_costs(statement: Statement, cost: Floats) -> Floats:
     """Return the arcs' costs, which shortest paths need to be finite and at least 0."""
     system = statement.system
     for load in np.flatnonzero(~np.isfinite(cost)).tolist():

@@ -1,4 +1,4 @@
-"""The lower-level Pyomo model, compiled once, and the patterns of its derivatives."""
+"""The lower-level Pyomo model, compiled once, and the sparsity patterns of its derivatives."""
 
 from functools import cached_property
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from netcap_pyomo.arrays import Floats, Ints, totals
+from netcap_pyomo.arrays import Bools, Floats, Ints, totals
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.lower import LowerModel
 from netcap_pyomo.formulation.paths import PathSet
@@ -16,116 +16,169 @@ from netcap_pyomo.nlp.program import Program
 
 
 class CompiledLower:
-    """The solver works on a vector of the loads, the unknowns and the inputs, in that order.
+    """The lower-level model as a compiled nonlinear program, with an index of its variables.
 
-    `variables` holds their positions in the program. Paths are not among them: any path is a
-    column of the balances, so nothing is compiled again when one is found. Only logit routes are
-    `listed` in the model, and their `path_flows` and `routed` sums then end the vector.
+    The solver works on one vector, whose parts are the slices of these names:
 
-    A choice is `loose` if it is tied to the others of its set only by their supply, and to all
-    else only by what it loads. It then follows the costs in closed form. The `core` is all else.
+        loads | choices | extras | inputs | path_flows | routed
+
+    `extras` are free variables that a model file adds. `unknowns` spans the choices and the extras,
+    and `responses` the loads too. `variables` maps the vector to positions in the `program`.
+
+    With shortest-path routes the last two parts are empty: a path is only a column of the balance
+    equations, so nothing is compiled again when one is found. With logit routes, `listed` is the
+    model over all routes. The vector then ends with their flows, and with the total flow of each
+    pair that has several.
+
+    `balances` and `side_rows` are rows of the program. The second are the side constraints: those
+    that a model file adds.
+
+    A choice `is_eliminated` from the KKT system if it meets other variables only in the balances,
+    and so does every choice of its set. It then follows the costs in closed form. The loads and the
+    other unknowns are `retained`.
     """
 
     def __init__(self, statement: Statement, listed: LowerModel | None = None) -> None:
-        live, self.statement, self.system = listed or statement.live, statement, statement.system
-        self.program = program = Program(live.model, live.integrands)
+        self.statement = statement
+        self.system = statement.system
+        model = listed or statement.live
+        self.program = program = Program(model.model, model.integrands)
         self.initial = program.read()
-        self.initial[program.positions(live.path_flows)] = 0.0
-        flows = live.path_flows if listed else []
-        self.variables = program.positions([*live.responses, *live.inputs, *flows, *live.routed])
-        self.balances, self.side_rows = program.rows(live.balances), program.rows(live.side_rows)
-        self.side_names = [row.name for row in live.side_rows]
-        loads, choices, responses = len(live.loads), len(live.choices), len(live.responses)
-        self.loads, self.unknowns = slice(loads), slice(loads, responses)
-        self.choices, self.extras = slice(loads, loads + choices), slice(loads + choices, responses)
-        given = responses + len(live.inputs)
-        self.responses, self.inputs = slice(responses), slice(responses, given)
-        self.path_flows, self.routed = (
-            slice(given, given + len(flows)),
-            slice(given + len(flows), None),
+        """The model's own starting values, in the order of the program."""
+        self.initial[program.positions(model.path_flows)] = 0.0
+        path_flows = model.path_flows if listed else []
+        self.variables = program.positions(
+            [*model.responses, *model.inputs, *path_flows, *model.routed]
         )
-        number = self.system.responses.positions("trips")
-        self.branching = np.array([number[v.index()] - loads for v in live.routed], dtype=np.int64)
+        self.balances = program.rows(model.balances)
+        self.side_rows = program.rows(model.side_rows)
+        self.side_names = [row.name for row in model.side_rows]
+        self._equation_rows = np.append(self.balances, program.rows(model.routed_rows))
+
+        loads_end = len(model.loads)
+        choices_end = loads_end + len(model.choices)
+        responses_end = len(model.responses)
+        inputs_end = responses_end + len(model.inputs)
+        path_flows_end = inputs_end + len(path_flows)
+        self.loads = slice(loads_end)
+        self.choices = slice(loads_end, choices_end)
+        self.extras = slice(choices_end, responses_end)
+        self.unknowns = slice(loads_end, responses_end)
+        self.responses = slice(responses_end)
+        self.inputs = slice(responses_end, inputs_end)
+        self.path_flows = slice(inputs_end, path_flows_end)
+        self.routed = slice(path_flows_end, None)
+
+        position_of = self.system.responses.positions("trips")
+        self.routed_pairs = np.array(
+            [position_of[total.index()] - loads_end for total in model.routed], dtype=np.int64
+        )
         """The commodity of each of the `routed` variables."""
-        self._equations = np.append(self.balances, program.rows(live.routed_rows))
-        closed = loads + np.flatnonzero(~self.system.is_open)
+        closed = loads_end + np.flatnonzero(~self.system.is_open)
         self.free = np.delete(np.arange(len(self.variables)), np.r_[closed, self.inputs])
-        self.unit = np.append(self.system.size, np.ones(len(live.extras)))
-        """By unknown: how much of it one step makes. A choice steps in units of its supply."""
-        self._refuse_curved_equations()
+        """The positions in the vector of all but the inputs and the closed choices."""
+        self.unit = np.append(self.system.size, np.ones(len(model.extras)))
+        """By unknown: its size in the solver's units, which for a choice are units of supply."""
+        self._refuse_nonlinear_equations()
 
+        # In the two patterns, each entry holds its own number in the program's Hessian, from 1.
         numbered = program.hessian.shaped(np.arange(1.0, program.hessian.size + 1)).tocsr()
-        self._whole = numbered[self.variables][:, self.variables].sorted_indices()
-        coupling = self._whole[self.responses, self.responses]
-        is_tied = np.diff(coupling.indptr) > (coupling.diagonal() != 0)
-        if len(self.side_rows):
-            is_tied |= program.pattern[self.side_rows].sum(0)[self.variables[:responses]] > 0
+        self._hessian_pattern = numbered[self.variables][:, self.variables].sorted_indices()
         set_of = self.system.set_of
-        tied_sets = totals(set_of, is_tied[self.choices], len(self.system.can_supply)) > 0
-        tied_sets |= self.system.is_elastic
-        self.is_loose = self.system.is_open & ~tied_sets[set_of]
-        self.tied = np.flatnonzero(
-            np.append(self.system.is_open & ~self.is_loose, self.unit[choices:])
+        is_set_coupled = self._coupled_sets()
+        self.is_eliminated = self.system.is_open & ~is_set_coupled[set_of]
+        is_retained_choice = self.system.is_open & ~self.is_eliminated
+        self.retained_unknowns = np.flatnonzero(
+            np.append(is_retained_choice, np.ones(len(model.extras), dtype=bool))
         )
-        """The unknowns of the core."""
-        self.core = np.concatenate([np.arange(loads), loads + self.tied])
-        self._core = self._whole[self.core][:, self.core].sorted_indices()
-        self.members = sp.csr_array(
-            (np.ones(choices), (set_of, np.arange(choices))), (len(tied_sets), choices)
+        self.retained = np.concatenate([np.arange(loads_end), loads_end + self.retained_unknowns])
+        retained_rows = self._hessian_pattern[self.retained]
+        self._retained_pattern = retained_rows[:, self.retained].sorted_indices()
+        choices = len(set_of)
+        self.set_members = sp.csr_array(
+            (np.ones(choices), (set_of, np.arange(choices))), (len(is_set_coupled), choices)
         )
-        """Choice sets × choices."""
+        """Choice sets × choices, with a 1 where the choice belongs to the set."""
 
-    def hessian(self, entries: Floats, core: bool = False) -> sp.csr_array:
-        """Arrange the entries of the program's Hessian over the solver's vector, or its core."""
-        numbered = self._core if core else self._whole
-        placed = entries[numbered.data.astype(np.int64) - 1], numbered.indices, numbered.indptr
-        return sp.csr_array(placed, numbered.shape)
+    def _coupled_sets(self) -> Bools:
+        """Return, by choice set, whether its choices meet other variables outside the balances.
+
+        They do so in a cross term of the objective or in a side constraint, or if an extra variable
+        changes the set's supply.
+        """
+        pattern = self._hessian_pattern[self.responses, self.responses]
+        is_coupled = np.diff(pattern.indptr) > (pattern.diagonal() != 0)
+        if len(self.side_rows):
+            in_side_rows = self.program.pattern[self.side_rows].sum(0)
+            is_coupled |= in_side_rows[self.variables[self.responses]] > 0
+        sets = len(self.system.can_supply)
+        has_coupled_choice = totals(self.system.set_of, is_coupled[self.choices], sets) > 0
+        return has_coupled_choice | self.system.is_elastic
+
+    def hessian(self, entries: Floats, retained_only: bool = False) -> sp.csr_array:
+        """Arrange the entries of the program's Hessian as a matrix over the solver's vector.
+
+        With `retained_only`, it is over the variables that the condensed KKT system retains.
+        """
+        pattern = self._retained_pattern if retained_only else self._hessian_pattern
+        values = entries[pattern.data.astype(np.int64) - 1]
+        return sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
     @cached_property
     def equations(self) -> sp.csr_array:
-        """The balances and the sums of routes, over the solver's vector."""
-        return self.program.linear[self._equations][:, self.variables]
+        """The coefficients of the flow-conservation equations, over the solver's vector."""
+        return self.program.linear[self._equation_rows][:, self.variables]
 
     @cached_property
     def coupled_groups(self) -> list[Ints]:
-        """The positions in the core of each group of variables that share terms."""
-        _, group = connected_components(self._core, directed=False)
+        """The groups of variables that cross terms of the Hessian join, as positions in `retained`.
+
+        Each is a diagonal block of the Hessian that is larger than 1 × 1.
+        """
+        _, group = connected_components(self._retained_pattern, directed=False)
         return [np.flatnonzero(group == k) for k in np.flatnonzero(np.bincount(group) > 1)]
 
     @cached_property
     def free_flow_cost(self) -> Floats:
-        """By arc: its cost on the empty network, or 0 if it has none there."""
-        z = self.initial.copy()
-        z[self.variables[self.loads]] = 0.0
-        cost = np.nan_to_num(self.program.gradient(z)[self.variables[self.loads]], posinf=0)
+        """The cost of each arc on the empty network, or 0 where that cost is undefined."""
+        loads = self.variables[self.loads]
+        empty = self.initial.copy()
+        empty[loads] = 0.0
+        cost = np.nan_to_num(self.program.gradient(empty)[loads], posinf=0)
         return np.maximum(self.system.arc_cost @ cost, 0)
 
-    def columns(self, paths: PathSet) -> sp.csc_array:
-        """Return how each path enters the program's rows."""
+    def path_columns(self, paths: PathSet) -> sp.csc_array:
+        """Return the coefficients of each path's flow in the constraints, as rows × paths."""
         system = self.system
-        pairs = placed(paths.pair, len(system.path_size))
+        pairs = unit_columns(paths.pair, len(system.path_size))
         arcs = paths.incidence(system.arc_load.shape[1]) * system.path_size[paths.pair]
         in_balances = system.path_terms @ sp.vstack([pairs, arcs], format="csc")
-        return placed(self.balances, len(self.program.constraints)) @ in_balances
+        return unit_columns(self.balances, len(self.program.constraints)) @ in_balances
 
-    def by_set(self, by_choice: Floats) -> Floats:
-        """For each choice, return the sum over those of its set."""
+    def set_totals(self, by_choice: Floats) -> Floats:
+        """Return, for each choice, the sum of the given values over all choices of its set."""
         return totals(self.system.set_of, by_choice)[self.system.set_of]
 
-    def _refuse_curved_equations(self) -> None:
-        program, unknown = self.program, self.variables[self.free]
-        equations = program.is_nonlinear & (program.row_lower == program.row_upper)
-        for row in np.flatnonzero(equations):
-            z = np.random.default_rng(0).uniform(1, 2, len(self.initial))
-            bends = program.hessian.matrix(z, 0.0, np.arange(len(equations)) == row).tocsr()
-            if np.nansum(np.abs(bends[unknown][:, unknown].data)):
+    def _refuse_nonlinear_equations(self) -> None:
+        """Raise ModelError if an equality constraint is nonlinear in the free variables.
+
+        Such a program is not convex. The test is the constraint's Hessian at one random point.
+        """
+        program = self.program
+        free = self.variables[self.free]
+        is_suspect = program.is_nonlinear & (program.row_lower == program.row_upper)
+        for row in np.flatnonzero(is_suspect):
+            anywhere = np.random.default_rng(0).uniform(1, 2, len(self.initial))
+            only_this_row = np.arange(len(is_suspect)) == row
+            hessian = program.hessian.matrix(anywhere, 0.0, only_this_row).tocsr()
+            if np.nansum(np.abs(hessian[free][:, free].data)):
                 raise ModelError(
                     f"{program.constraints[row].name} is a nonlinear equation, so the lower level "
                     "is not convex. Write it as an inequality, or as an Expression."
                 )
 
 
-def placed(positions: Any, size: int) -> sp.csc_array:
-    """Return unit columns with their ones at `positions`."""
+def unit_columns(positions: Any, size: int) -> sp.csc_array:
+    """Return the columns of the `size` × `size` identity matrix that `positions` names."""
     count = len(positions)
     return sp.csc_array((np.ones(count), positions, np.arange(count + 1)), shape=(size, count))

@@ -1,10 +1,13 @@
-"""The model's KKT system at a point, with the balances and the loose choices substituted out.
+"""The KKT system of the lower level, condensed to a small dense matrix by a null-space method.
 
-A loose choice gives way to its own cost by W = 1 / curvature, and its set keeps its supply. So
-dearer loads dt move those choices by −L Bᵀ dt, where B holds what each loads, Ω each one's share
-of its set's W, and L = W − W Ω Ωᵀ by set. The loads then change by −M dt, with M = B L Bᵀ. Writing
-M = R Rᵀ, the loose choices act as a few variables u that add the loads R u at a cost of |u|² / 2.
-There are never more of those than loads, however many pairs there are.
+The balance equations and the separable choices are substituted out. Such an *eliminated* choice
+responds to its own cost by W = 1 / curvature, while its set keeps its supply. So a rise dt in the
+costs of the loads moves those choices by −L Bᵀ dt. Here B holds what each choice loads, Ω holds
+each one's share of its set's W, and L = W − W Ω Ωᵀ by set.
+
+The loads then change by −M dt, with M = B L Bᵀ. Writing M = R Rᵀ, the eliminated choices act as a
+few *aggregate* variables u that add the loads R u at a cost of |u|² / 2. There are never more of
+those than loads, however many O-D pairs there are.
 """
 
 from functools import partial
@@ -17,191 +20,286 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs, dpstrf
 from netcap_pyomo.arrays import Floats, Ints, random_tags
 from netcap_pyomo.equilibrium.convex.point import Point
 
-_RANK = 1e-14
-"""A load adds nothing to M if no more than this share of its diagonal is its own."""
-_TRACE_OF_CURVATURE = 1e-13
-"""An extra may have no curvature of its own, and gets this share of a typical one."""
+_RANK_TOLERANCE = 1e-14
+"""The pivoted Cholesky factorisation of M, scaled to a unit diagonal, stops at this pivot."""
+_EXTRA_CURVATURE = 1e-13
+"""An extra variable may have no curvature, so it gets this share of a typical one."""
 
 
-class Shifts(NamedTuple):
-    """Shifts of flow between paths, with everything else adjusting to them."""
+class PathShifts(NamedTuple):
+    """Shifts of flow between paths, as a border of the condensed KKT system.
 
-    loads: sp.csc_array
-    coupling: Floats
-    """What each adds to the right side of the KKT system."""
-    answer: Floats
-    """The solution for that."""
-    hessian: Floats
-    """Their curvature after that adjustment."""
-    own_curvature: Floats
-
-
-class KktSystem:
-    """A factorisation over the directions T of the core, and the side `rows` that are active.
-
-        [ TᵀHT  Aᵀ  Jᵀ ]      The directions are u, and the tied unknowns.
-        [ A     0   0  ]      A keeps the supplies of the tied choices, and J holds the side rows.
-        [ J     0   −δ ]      δ, their `softness`, keeps dependent rows from making it singular.
-
-    Shifts between paths come and go, so they are added afterwards, and the factorisation can
-    serve points close to its own. Moves and pulls are columns over the solver's vector: changes
-    in the variables, and in the gradient.
+    Every matrix has a column for each shift.
     """
 
-    def __init__(self, point: Point, rows: Ints, softness: float) -> None:
-        self.point, lower, system = point, point.lower, point.lower.system
-        tied, choices = lower.tied, len(point.shares)
+    loads: sp.csc_array
+    """The change in the loads for each unit shifted."""
+    coupling: Floats
+    """What each adds to the right side of the KKT system."""
+    solution: Floats
+    """The solution of the KKT system for `coupling`."""
+    hessian: Floats
+    """The Hessian by the shifts once all other variables have adjusted: the Schur complement."""
+    direct_curvature: Floats
+    """By shift: the curvature with all other variables fixed."""
+
+
+class CondensedKkt:
+    """The factorised KKT matrix of the lower level at one point, with the path shares fixed.
+
+        [ TᵀHT  Aᵀ  Jᵀ ]      T has a column for each aggregate variable and each retained unknown.
+        [ A     0   0  ]      A keeps the supplies of the retained choices' sets.
+        [ J     0   −δ ]      J is the Jacobian of the active side constraints, the `rows`.
+
+    H is the Hessian of the Lagrangian. The `regularisation` δ keeps dependent side constraints from
+    making the matrix singular. `side` is their slice of a right side or a solution.
+
+    Paths come and go, so shifts between them are added afterwards as a border. The factorisation
+    can then serve nearby points too.
+
+    In the methods, a `move` is a change in the variables, and a `gradient_change` is one in the
+    gradient of the Lagrangian. Both have a row for each entry of the solver's vector, and any
+    number of columns.
+    """
+
+    def __init__(self, point: Point, rows: Ints, regularisation: float) -> None:
+        lower, system = point.lower, point.lower.system
+        self.point = point
         self.usage = system.arc_load @ point.paths.usage(system.arc_load.shape[1])
         """Loads × pairs: what one more unit of demand loads along its paths."""
-        self._by_unknown = system.demand.columns @ self.usage.T + system.direct_load.columns
-        self._loading = self._by_unknown.T
-        give = point.amount / point.spread
-        self._give = give * lower.is_loose
-        self.weight = np.where(lower.is_loose, give / lower.by_set(give + 1e-300), point.shares)
-        """Ω, by choice: how a further unit of supply is spread before any cost changes."""
+        self._unknown_loads = system.demand.columns @ self.usage.T + system.direct_load.columns
+        """Bᵀ, as unknowns × loads."""
+        self._loading = self._unknown_loads.T
+        """B."""
+        inverse_curvature = point.amount / point.inverse_dispersion
+        self._inverse_curvature = inverse_curvature * lower.is_eliminated
+        """W, by choice. It is 0 for those that are retained."""
+        self.marginal_share = np.where(
+            lower.is_eliminated,
+            inverse_curvature / lower.set_totals(inverse_curvature + 1e-300),
+            point.shares,
+        )
+        """Ω, by choice: how a further unit of supply is divided before any cost changes."""
 
-        self._own = own = self._virtual_loads()
-        self._virtual, count = own.shape[1], own.shape[1] + len(tied)
-        floor, constraints = np.ones(count), np.zeros((0, count))
-        if len(tied):
-            self._own = own = np.pad(own, (0, len(tied)))
-            own[: -len(tied), -len(tied) :] = self._by_unknown[tied].toarray().T * lower.unit[tied]
-            own[-len(tied) :, -len(tied) :] = np.diag(lower.unit[tied])
-            floor[-len(tied) :] = (
-                (tied >= choices) * _TRACE_OF_CURVATURE * point.time_scale / system.flow_scale
-            )
-            kept = sp.hstack([lower.members, -system.supply.by_unknowns[:, choices:]], format="csr")
-            kept = kept[np.unique(system.set_of[tied[tied < choices]])][:, tied]
-            constraints = np.pad(kept.toarray(), ((0, 0), (self._virtual, 0)))
-        self._side, self.softness = None, np.empty(0)
+        self._basis = self._aggregate_loads()
+        """T, as retained variables × directions."""
+        self._aggregates = self._basis.shape[1]
+        directions = self._aggregates + len(lower.retained_unknowns)
+        added_curvature = np.ones(directions)
+        constraints = np.zeros((0, directions))
+        if len(lower.retained_unknowns):
+            self._basis = self._with_retained_unknowns(self._basis)
+            is_extra = lower.retained_unknowns >= len(point.shares)
+            least_curvature = _EXTRA_CURVATURE * point.time_scale / system.flow_scale
+            added_curvature[self._aggregates :] = np.where(is_extra, least_curvature, 0.0)
+            constraints = np.pad(self._supply_constraints(), ((0, 0), (self._aggregates, 0)))
+
+        self._side_jacobian = None
+        self.regularisation = np.empty(0)
         if len(rows):
-            self._side = point.side_jacobian[rows]
-            self.softness = (
-                softness * (point.side_scale * point.side_slope)[rows] / point.time_scale
-            )
-            constraints = np.vstack([constraints, self._side[:, lower.core] @ own])
-        self.size = count + len(constraints)
+            self._side_jacobian = point.side_jacobian[rows]
+            row_size = (point.side_scale * point.side_slope)[rows]
+            self.regularisation = regularisation * row_size / point.time_scale
+            side_constraints = self._side_jacobian[:, lower.retained] @ self._basis
+            constraints = np.vstack([constraints, side_constraints])
+        self.size = directions + len(constraints)
         self.side = slice(self.size - len(rows), self.size)
-        self._core = lower.hessian(point.hessian_entries, core=True)
-        self._factorise(floor, constraints)
+        self._hessian = lower.hessian(point.hessian_entries, retained_only=True)
+        self._factorise(added_curvature, constraints)
 
-    def _virtual_loads(self) -> Floats:
-        """Return R."""
-        set_of = self.point.lower.system.set_of
-        active = np.flatnonzero((self._give > 0) & ~self.point.is_idle)
+    def _aggregate_loads(self) -> Floats:
+        """Return a matrix R with no more columns than loads, such that R Rᵀ = M.
+
+        M is the decrease in the loads, through the eliminated choices, per unit rise in their
+        costs.
+        """
+        lower = self.point.lower
+        set_of = lower.system.set_of
+        active = np.flatnonzero((self._inverse_curvature > 0) & ~self.point.is_idle)
         if not len(active):
             return np.empty((self._loading.shape[0], 0))
         active = active[np.argsort(set_of[active], kind="stable")]
-        _, first, group = np.unique(set_of[active], return_index=True, return_inverse=True)
-        root = self._by_unknown[active].toarray() * self.point.lower.unit[active, None]
-        root -= np.add.reduceat(root * self.weight[active, None], first)[group]
-        root *= self._give[active, None] ** 0.5
+        _, set_start, group = np.unique(set_of[active], return_index=True, return_inverse=True)
+        root = self._unknown_loads[active].toarray() * lower.unit[active, None]
+        root -= np.add.reduceat(root * self.marginal_share[active, None], set_start)[group]
+        root *= self._inverse_curvature[active, None] ** 0.5
         if len(root) <= root.shape[1]:
             return np.ascontiguousarray(root.T)
-        square = root.T @ root
-        size = np.sqrt(square.diagonal() + 1e-300)
-        factor, pivots, rank, _ = dpstrf((square / size / size[:, None]).T, tol=_RANK)
-        return np.triu(factor[:rank]).T[np.argsort(pivots)] * size[:, None]
+        # With more choices than loads, a pivoted Cholesky factor of M is the smaller root.
+        matrix = root.T @ root
+        scale = np.sqrt(matrix.diagonal() + 1e-300)
+        factor, pivots, rank, _ = dpstrf((matrix / scale / scale[:, None]).T, tol=_RANK_TOLERANCE)
+        return np.triu(factor[:rank]).T[np.argsort(pivots)] * scale[:, None]
 
-    def _factorise(self, floor: Floats, constraints: Floats) -> None:
-        """The matrix is scaled to a unit diagonal, which makes trips of any size alike."""
-        count, diagonal = len(floor), self._core.diagonal()
+    def _with_retained_unknowns(self, aggregate_loads: Floats) -> Floats:
+        """Extend the null-space basis by a row and a column for each unknown that is retained.
+
+        The new column moves that unknown by one unit, and with it the loads that it causes.
+        """
+        retained = self.point.lower.retained_unknowns
+        unit = self.point.lower.unit[retained]
+        count = len(retained)
+        basis = np.pad(aggregate_loads, (0, count))
+        basis[:-count, -count:] = self._unknown_loads[retained].toarray().T * unit
+        basis[-count:, -count:] = np.diag(unit)
+        return basis
+
+    def _supply_constraints(self) -> Floats:
+        """Return the equations that keep each retained set's choices summing to its supply.
+
+        There is a row for each such set, and a column for each retained unknown.
+        """
+        lower, system = self.point.lower, self.point.lower.system
+        retained = lower.retained_unknowns
+        choices = len(system.set_of)
+        by_extras = system.supply.by_unknowns[:, choices:]
+        every_set = sp.hstack([lower.set_members, -by_extras], format="csr")
+        retained_sets = np.unique(system.set_of[retained[retained < choices]])
+        return every_set[retained_sets][:, retained].toarray()
+
+    def _factorise(self, added_curvature: Floats, constraints: Floats) -> None:
+        """Assemble the KKT matrix, and factorise it by Cholesky if possible, or else by LU.
+
+        It is first scaled to a unit diagonal, so that flows of any size are solved for equally
+        well.
+        """
+        directions = len(added_curvature)
+        diagonal = self._hessian.diagonal()
         if self.point.lower.coupled_groups or diagonal.min() < 0:
-            matrix = self._own.T @ (self._core @ self._own)
+            matrix = self._basis.T @ (self._hessian @ self._basis)
         else:
-            root = self._own * np.sqrt(diagonal)[:, None]
+            root = self._basis * np.sqrt(diagonal)[:, None]
             matrix = root.T @ root  # NumPy works out half of this product, and mirrors it.
-        np.fill_diagonal(matrix, matrix.diagonal() + floor)
+        np.fill_diagonal(matrix, matrix.diagonal() + added_curvature)
         scale = np.abs(matrix.diagonal()) ** -0.5
         if len(constraints):
-            softness = np.append(np.zeros(self.side.start - count), self.softness)
-            matrix = np.block([[matrix, constraints.T], [constraints, -np.diag(softness)]])
-            scale = np.append(scale, (((constraints * scale) ** 2).sum(1) + softness) ** -0.5)
+            delta = np.append(np.zeros(self.side.start - directions), self.regularisation)
+            matrix = np.block([[matrix, constraints.T], [constraints, -np.diag(delta)]])
+            row_scale = (((constraints * scale) ** 2).sum(1) + delta) ** -0.5
+            scale = np.append(scale, row_scale)
         self._scale = scale[:, None]
         matrix *= scale
         matrix *= self._scale
-        if self.size == count > 0 and not (found := dpotrf(matrix.T, clean=False))[1]:
-            self._solve = partial(dpotrs, found[0])
-        elif self.size:
-            self._solve = partial(dgetrs, *dgetrf(matrix.T, overwrite_a=True)[:2])
+        if not self.size:
+            return
+        if not len(constraints):
+            factor, failed = dpotrf(matrix.T, clean=False)
+            if not failed:
+                self._solve_scaled = partial(dpotrs, factor)
+                return
+        factor, pivots, _ = dgetrf(matrix.T, overwrite_a=True)
+        self._solve_scaled = partial(dgetrs, factor, pivots)
 
     def solve(self, right: Floats) -> Floats:
-        return self._scale * self._solve(self._scale * right)[0] if right.size else right
+        """Solve the factorised KKT system for each column of the right side."""
+        if not right.size:
+            return right
+        return self._scale * self._solve_scaled(self._scale * right)[0]
 
-    def shifts(self, loads: sp.csc_array) -> Shifts:
-        """Add shifts, which are given as the changes that each makes to the loads."""
-        in_core = sp.csr_array(
-            (loads.data, loads.indices, loads.indptr), (loads.shape[1], len(self._own))
-        )
-        bent, coupling = in_core @ self._core, np.zeros((self.size, loads.shape[1]))
-        coupling[: self._own.shape[1]] = (bent @ self._own).T
-        if self._side is not None:
-            coupling[self.side] = (self._side[:, self.point.lower.loads] @ loads).toarray()
+    def path_shifts(self, loads: sp.csc_array) -> PathShifts:
+        """Border the KKT system with shifts of flow between paths, and take its Schur complement.
+
+        `loads` has a column for each shift, with the change that it makes in the loads.
+        """
+        count = loads.shape[1]
+        retained, directions = self._basis.shape
+        shifts = sp.csr_array((loads.data, loads.indices, loads.indptr), (count, retained))
+        gradient_change = shifts @ self._hessian
+        coupling = np.zeros((self.size, count))
+        coupling[:directions] = (gradient_change @ self._basis).T
+        if self._side_jacobian is not None:
+            coupling[self.side] = (self._side_jacobian[:, self.point.lower.loads] @ loads).toarray()
         # Many pairs share one shift, which is solved for once.
-        _, first, same = np.unique(
-            in_core @ random_tags(len(self._own)), return_index=True, return_inverse=True
-        )
-        answer = self.solve(coupling[:, first])[:, same]
-        own = (bent @ in_core.T).toarray()
-        return Shifts(loads, coupling, answer, own - coupling.T @ answer, own.diagonal())
+        signature = shifts @ random_tags(retained)
+        _, distinct, copy_of = np.unique(signature, return_index=True, return_inverse=True)
+        solution = self.solve(coupling[:, distinct])[:, copy_of]
+        direct = (gradient_change @ shifts.T).toarray()
+        hessian = direct - coupling.T @ solution
+        return PathShifts(loads, coupling, solution, hessian, direct.diagonal())
 
-    def step_costs(self, pull: Floats) -> Floats:
-        """Return the change in the cost of a step of each choice."""
+    def choice_cost_change(self, gradient_change: Floats) -> Floats:
+        """Return the change in each choice's full cost: its direct cost plus that of its loads."""
         lower = self.point.lower
-        dearer = pull[lower.unknowns] + self._by_unknown @ pull[lower.loads]
-        return lower.system.size[:, None] * dearer[: len(self._give)]
+        by_loads = self._unknown_loads @ gradient_change[lower.loads]
+        by_unknown = gradient_change[lower.unknowns] + by_loads
+        return lower.system.size[:, None] * by_unknown[: len(self._inverse_curvature)]
 
-    def giving_way(self, pull: Floats) -> Floats:
-        """Return the steps by which the loose choices answer a pull, which is −L · their costs."""
-        lower, dearer = self.point.lower, self.step_costs(pull)
-        mean = lower.members @ (self.weight[:, None] * dearer)
-        return self._give[:, None] * (mean[lower.system.set_of] - dearer)
+    def choice_response(self, gradient_change: Floats) -> Floats:
+        """Return how the eliminated choices' trips respond to a change in costs, at fixed supplies.
 
-    def stepped(self, steps: Floats) -> Floats:
-        """Return the move that steps of the choices make, with the shares of paths held."""
+        It is the linearised logit: a choice gains as far as its cost falls below its set's mean.
+        """
         lower = self.point.lower
-        move = np.zeros((len(lower.variables), steps.shape[1]))
-        move[lower.choices] = lower.system.size[:, None] * steps
+        cost_change = self.choice_cost_change(gradient_change)
+        set_mean = lower.set_members @ (self.marginal_share[:, None] * cost_change)
+        return self._inverse_curvature[:, None] * (set_mean[lower.system.set_of] - cost_change)
+
+    def move_from_choices(self, amount_change: Floats) -> Floats:
+        """Return how all variables move when the choices' trips change, at fixed path shares."""
+        lower = self.point.lower
+        move = np.zeros((len(lower.variables), amount_change.shape[1]))
+        move[lower.choices] = lower.system.size[:, None] * amount_change
         move[lower.loads] = self._loading @ move[lower.unknowns]
         return move
 
-    def right_side(self, move: Floats, pull: Floats) -> tuple[Floats, Floats]:
-        """Return the right side after a move and a pull, and the whole pull on the loads.
+    def right_side(self, move: Floats, gradient_change: Floats) -> tuple[Floats, Floats]:
+        """Return the KKT residual that a move and a direct change in the gradient leave.
 
-        The move must hold the loose choices' answer to the pull, which u then takes no part in.
+        It also returns the total change in the costs of the loads. The move must already include
+        the `choice_response` to `gradient_change`, so the aggregate variables' rows leave that out.
         """
-        lower, right = self.point.lower, np.zeros((self.size, move.shape[1]))
-        bent = (self.point.hessian @ move)[lower.core]
-        tied = slice(self._virtual, self._own.shape[1])
-        right[: tied.stop] = self._own.T @ bent
-        right[tied] += self._own[:, tied].T @ pull[lower.core]
-        if self._side is not None:
-            right[self.side] = self._side @ move
-        return right, bent[lower.loads] + pull[lower.loads]
+        lower = self.point.lower
+        from_move = (self.point.hessian @ move)[lower.retained]
+        directions = self._basis.shape[1]
+        unknowns = slice(self._aggregates, directions)
+        right = np.zeros((self.size, move.shape[1]))
+        right[:directions] = self._basis.T @ from_move
+        right[unknowns] += self._basis[:, unknowns].T @ gradient_change[lower.retained]
+        if self._side_jacobian is not None:
+            right[self.side] = self._side_jacobian @ move
+        return right, from_move[lower.loads] + gradient_change[lower.loads]
 
-    def completed(self, move: Floats, solution: Floats, shifted: Floats) -> tuple[Floats, Floats]:
-        """Add a solution and the loads of some shifts to a move. Also return the pull of it all."""
+    def back_substitute(
+        self, move: Floats, solution: Floats, shifted_loads: Floats
+    ) -> tuple[Floats, Floats]:
+        """Expand a solution of the condensed system into the change in all variables.
+
+        It is added to `move`, with the change in loads from shifts between paths. Returns the total
+        move, and the change in the Lagrangian's gradient that goes with it.
+        """
         lower, hessian = self.point.lower, self.point.hessian
-        whole = move.copy()
-        by_duals = 0 if self._side is None else self._side.T @ solution[self.side]
-        whole[lower.core] += self._own @ solution[: self._own.shape[1]]
-        whole[lower.loads] += shifted
-        on_loads = np.zeros_like(move)
-        on_loads[lower.loads] = (hessian @ whole + by_duals)[lower.loads]
-        whole[lower.choices] += lower.system.size[:, None] * self.giving_way(on_loads)
-        return whole, hessian @ whole + by_duals
+        from_duals = 0
+        if self._side_jacobian is not None:
+            from_duals = self._side_jacobian.T @ solution[self.side]
+        total = move.copy()
+        total[lower.retained] += self._basis @ solution[: self._basis.shape[1]]
+        total[lower.loads] += shifted_loads
+        load_cost_change = np.zeros_like(move)
+        load_cost_change[lower.loads] = (hessian @ total + from_duals)[lower.loads]
+        total[lower.choices] += lower.system.size[:, None] * self.choice_response(load_cost_change)
+        return total, hessian @ total + from_duals
 
 
-class Factorisations:
-    """Keeps the last KKT system without side rows, which is most of the work of a Newton step."""
+class KktCache:
+    """Keeps the last factorised KKT system, so that nearby points can reuse it.
+
+    Factorising is most of the work of a Newton step. Systems of a model with side constraints are
+    never kept, since their active set changes.
+    """
 
     def __init__(self) -> None:
-        self.last: KktSystem | None = None
+        self.last: CondensedKkt | None = None
 
-    def at(self, point: Point, rows: Ints, softness: float, within: float) -> KktSystem:
-        """Return that of the point, or of one whose curvatures are `within` that share of its."""
+    def factorise(
+        self, point: Point, rows: Ints, regularisation: float, reuse_within: float
+    ) -> CondensedKkt:
+        """Return a factorised KKT system for the point, with these side constraints active.
+
+        The last one is reused if its point is within the relative distance `reuse_within`.
+        Otherwise a new one is made, and kept.
+        """
         if len(rows) or len(point.duals):
-            return KktSystem(point, rows, softness)
-        if not (self.last and within and point.distance(self.last.point) <= within):
-            self.last = KktSystem(point, rows, softness)
+            return CondensedKkt(point, rows, regularisation)
+        if not (self.last and reuse_within and point.distance(self.last.point) <= reuse_within):
+            self.last = CondensedKkt(point, rows, regularisation)
         return self.last

@@ -1,4 +1,7 @@
-"""What an edited lower level must satisfy, and why a solve failed, said in the model's names."""
+"""Check that an edited lower level is finite and convex, and explain why a solve failed.
+
+The errors name the model's own components.
+"""
 
 from dataclasses import replace
 
@@ -6,55 +9,77 @@ import numpy as np
 import pyomo.environ as pyo
 
 from netcap_pyomo.equilibrium.convex.point import Point
-from netcap_pyomo.equilibrium.convex.pricing import Priced
-from netcap_pyomo.equilibrium.state import UndefinedError, logit_tolerance, priced_arcs
+from netcap_pyomo.equilibrium.convex.pricing import PricedPoint, side_tolerance
+from netcap_pyomo.equilibrium.state import UndefinedError, checked_arc_costs
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.nlp.evaluation import number
 
-_NOISE, _BENT = 1e-11, 1e-8
-"""Curvature may be negative by these shares: of a typical one, and of that of its own group."""
+_CURVATURE_ROUNDING = 1e-11
+"""A diagonal entry of the Hessian may be negative by this share of a typical curvature."""
+_EIGENVALUE_ROUNDING = 1e-8
+"""An eigenvalue of a block of the Hessian, scaled to a unit diagonal, may be this far below 0."""
+_IPOPT_VIOLATION = 1e-6
+"""The relative violation that IPOPT may leave in a side constraint that can be met."""
 
 
 def require_finite(point: Point) -> None:
+    """Raise UndefinedError if the objective or its gradient is not finite at the point.
+
+    To name the expression at fault, it writes the point into the Pyomo model.
+    """
     if not point.is_finite:
         program = point.lower.program
-        program.write(point.z)
+        program.write(point.program_vector)
         expressions = program.model.component_data_objects(pyo.Expression)
         undefined = (entry.name for entry in expressions if not np.isfinite(number(entry)))
         raise UndefinedError.past_pole(next(undefined, "The objective or its gradient"))
 
 
 def require_convex(point: Point) -> None:
-    """A cost that is negative or falls with use would make the answer one of many, or none."""
+    """Raise UndefinedError if the model is not convex at the point, or an arc's cost is negative.
+
+    The equilibrium could then be one of many, or not exist.
+    """
     lower, system = point.lower, point.lower.system
-    priced_arcs(lower.statement, point.marginal[lower.loads])
-    noise = _NOISE * point.time_scale / system.flow_scale
+    checked_arc_costs(lower.statement, point.gradient[lower.loads])
+    rounding = _CURVATURE_ROUNDING * point.time_scale / system.flow_scale
     diagonal = point.hessian.diagonal()[lower.responses]
     diagonal[lower.choices] *= system.is_open
-    bent = np.flatnonzero(diagonal < -noise).tolist()
-    for members in (lower.core[group] for group in lower.coupled_groups):
-        scale = (np.abs(diagonal[members]) + noise) ** -0.5
+    concave = np.flatnonzero(diagonal < -rounding).tolist()
+    for group in lower.coupled_groups:
+        members = lower.retained[group]
+        scale = (np.abs(diagonal[members]) + rounding) ** -0.5
         block = point.hessian[members][:, members].toarray() * scale * scale[:, None]
-        bent += [members[0]] * bool(np.linalg.eigvalsh(block)[0] < -_BENT)
-    if bent:
-        raise UndefinedError.not_convex(system.responses.name_at(bent[0]))
+        if np.linalg.eigvalsh(block)[0] < -_EIGENVALUE_ROUNDING:
+            concave.append(members[0])
+    if concave:
+        raise UndefinedError.not_convex(system.responses.name_at(concave[0]))
 
 
-def why_unsolved(point: Point, priced: Priced | None, gap: float) -> SolverError:
-    """Say why IPOPT's answer `point` could not be refined to the gap."""
+def why_unsolved(point: Point, priced: PricedPoint | None, gap: float) -> SolverError:
+    """Return the error that best explains why the lower level did not converge to the gap.
+
+    `point` is IPOPT's answer, and `priced` the last Newton iterate. If the model is undefined or
+    not convex at `point`, that error is raised at once.
+    """
     require_finite(point)
-    require_convex(replace(point, duals=0 * point.duals))
+    require_convex(replace(point, duals=np.zeros_like(point.duals)))
     if len(point.duals):
-        broken = point.side_excess / point.side_scale
-        if broken.max() > (10 * logit_tolerance(gap) if priced else 1e-6):
-            name = point.lower.side_names[np.argmax(broken)]
+        violation = point.side_violation / point.side_scale
+        if violation.max() > (side_tolerance(gap) if priced else _IPOPT_VIOLATION):
+            name = point.lower.side_names[np.argmax(violation)]
             return UndefinedError(
                 f"No way of making these trips meets the lower-level constraint {name}. Relax it, "
                 "or move it to amend_upper, where it limits the productions instead."
             )
     require_convex(point)
-    reached = f"{priced.relative_gap:.1e} and {priced.logit_residual:.1e}" if priced else "unknown"
+    reached = ""
+    if priced:
+        reached = (
+            f" It reached a gap of {priced.relative_gap:.1e}, with destination shares off by "
+            f"{priced.choice_residuals.logit:.1e}."
+        )
     return SolverError(
-        f"The lower level did not converge to a relative gap of {gap:g}: its gap and logit "
-        f"residual are {reached}. Ask for a larger gap, or check the units of costs and dispersion."
+        f"The lower level did not converge to a relative gap of {gap:g}.{reached} Ask for a larger "
+        "gap, or check the units of costs and dispersion."
     )

@@ -1,4 +1,8 @@
-"""The solver of logit routes that runs the Pyomo model over a list of them all."""
+"""Solve a lower level with logit routes as a convex program over the list of all routes.
+
+This is Fisk's formulation of stochastic user equilibrium. It needs no column generation, and the
+model may hold any convex terms in the flows of paths.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,112 +11,136 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats, softmax, totals
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
-from netcap_pyomo.equilibrium.convex.full_kkt import SparseKkt, SparseSensitivity, newton_move
+from netcap_pyomo.equilibrium.convex.full_kkt import FullKkt, FullKktSensitivity, newton_direction
 from netcap_pyomo.equilibrium.convex.newton import line_search
 from netcap_pyomo.equilibrium.convex.point import LEAST_SHARE, Point
-from netcap_pyomo.equilibrium.convex.pricing import Priced
+from netcap_pyomo.equilibrium.convex.pricing import PricedPoint, choice_residuals
 from netcap_pyomo.equilibrium.convex.solver import PyomoSolver
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.costs import NO_LOAD
 from netcap_pyomo.formulation.paths import PathSet
 
+_SAME_COEFFICIENT = 1e-9
 
-class RoutePoint(Point):
-    """A point whose paths are variables of the program, and so have costs of their own."""
+
+class LogitPoint(Point):
+    """An iterate with logit routes, whose path flows are variables with entropy terms."""
 
     @cached_property
     def path_flow(self) -> Floats:
-        """A path without trips has a trace of them, for its logarithm."""
+        """The flow on each path, kept just above 0 so that its logarithm has a value."""
         demand = np.maximum(self.demand, NO_LOAD)[self.paths.pair]
         return np.maximum(self.paths.share, LEAST_SHARE) * demand
 
     def route_values(self) -> Floats:
+        """Return the model's path flows, followed by the total of each pair with several paths."""
         flow = self.path_flow / self.lower.system.path_size[self.paths.pair]
-        return np.append(flow, totals(self.paths.pair, flow)[self.lower.branching])
+        return np.append(flow, totals(self.paths.pair, flow)[self.lower.routed_pairs])
 
     @cached_property
     def path_cost(self) -> Floats:
-        """By path: the cost of its arcs and its own slope, which for a logit is (ln share) / μ."""
-        lower, paths, by_pair = self.lower, self.paths, np.zeros(len(self.demand))
-        by_pair[lower.branching] = self.marginal[lower.routed]
-        own = self.marginal[lower.path_flows] + by_pair[paths.pair]
-        return paths.sums(self.arc_cost) + own / lower.system.path_size[paths.pair]
+        """The marginal cost of each path: that of its arcs, plus the entropy's (ln share) / μ."""
+        lower, paths = self.lower, self.paths
+        by_total = np.zeros(len(self.demand))
+        by_total[lower.routed_pairs] = self.gradient[lower.routed]
+        entropy_cost = self.gradient[lower.path_flows] + by_total[paths.pair]
+        return paths.sums(self.arc_cost) + entropy_cost / lower.system.path_size[paths.pair]
 
     @cached_property
-    def route_spread(self) -> Floats:
-        """By path: 1 / μ. A pair's only path has no other to lose trips to."""
-        lower, pair = self.lower, self.paths.pair
-        spread = (self.hessian.diagonal() * self.vector)[lower.path_flows]
-        return np.where(np.bincount(pair)[pair] > 1, spread / lower.system.path_size[pair], np.inf)
+    def inverse_route_dispersion(self) -> Floats:
+        """The value of 1 / μ for each path, read from the curvature of its entropy term.
 
-    def rerouted(self, change: Floats) -> PathSet:
-        """Return the paths after a change in the logarithms of their shares."""
+        It is infinite for a pair's only path, whose share cannot change.
+        """
+        lower, pair = self.lower, self.paths.pair
+        scale = (self.hessian.diagonal() * self.vector)[lower.path_flows]
+        return np.where(np.bincount(pair)[pair] > 1, scale / lower.system.path_size[pair], np.inf)
+
+    def paths_after(self, change: Floats) -> PathSet:
+        """Return the paths with `change` added to the logarithms of their shares, renormalised."""
         logs = np.log(np.maximum(self.paths.share, LEAST_SHARE)) + change
         return replace(self.paths, share=softmax(logs, self.paths.pair, np.True_))
 
 
-class RoutePriced(Priced):
-    """Its gap is the share of the trips that the logit would put on other routes."""
+class ListedLogitSolver(PyomoSolver):
+    """Solve a lower level with logit routes by IPOPT over all routes, and then Newton steps."""
 
-    def __init__(self, point: RoutePoint) -> None:
-        self.point, self.pair_cost, paths = point, point.mean_cost, point.paths
-        dearer = point.path_cost - self.pair_cost[paths.pair]
-        error = np.abs(point.rerouted(-dearer / point.route_spread).share - paths.share)
-        demand = np.maximum(point.demand, NO_LOAD)
-        self.relative_gap = float(error @ demand[paths.pair] / demand.sum())
-        self.path_residual = float(error.max())
-        self._judge_choices(point, paths.sums(np.abs(point.arc_cost)) / point.route_spread)
-
-    def meets(self, gap: float) -> bool:
-        return super().meets(max(gap, self._rounding))
-
-
-class ListedSolver(PyomoSolver):
-    """IPOPT over all routes, refined by Newton steps on the model's whole KKT system.
-
-    The model may hold any convex terms in the flows of paths.
-    """
-
-    POINT = RoutePoint
+    POINT = LogitPoint
 
     def _compile(self) -> tuple[CompiledLower, PathSet]:
-        live, paths = self.statement.listed, self.statement.routes.paths()
-        lower = CompiledLower(self.statement, live)
+        """Compile the model over all logit routes, and return it with those routes.
+
+        Raises ModelError if a balance equation treats the routes unlike any other path.
+        """
+        model = self.statement.listed
+        paths = self.statement.routes.paths()
+        lower = CompiledLower(self.statement, model)
         stated = lower.program.linear[:, lower.variables[lower.path_flows]]
-        wrong = abs(stated - lower.columns(paths))[lower.balances].sum(1) > 1e-9
-        for row in np.flatnonzero(wrong).tolist():
+        mismatch = abs(stated - lower.path_columns(paths))[lower.balances].sum(1)
+        wrong = np.flatnonzero(mismatch > _SAME_COEFFICIENT)
+        if len(wrong):
             raise ModelError(
-                f"{live.balances[row].name} does not hold the routes as it does other paths. A "
-                "path must enter it by a factor for its pair, plus a factor for each link."
+                f"{model.balances[wrong[0]].name} treats some routes differently from others. A "
+                "path's coefficient there must be a factor for its pair, plus a factor for each "
+                "link that it takes."
             )
         return lower, paths
 
-    def _require_logit(self, even: Point) -> None:
-        super()._require_logit(even)
-        assert isinstance(even, RoutePoint)
-        for path in np.flatnonzero(~(even.route_spread > 0)).tolist():
+    def _require_logit(self, cold_start: Point) -> None:
+        """Raise ModelError unless every open choice and every route has an entropy term."""
+        super()._require_logit(cold_start)
+        assert isinstance(cold_start, LogitPoint)
+        lacking = np.flatnonzero(~(cold_start.inverse_route_dispersion > 0))
+        if len(lacking):
             raise ModelError(
-                f"The objective has no term like f ln f for path_flow[{path}]. Keep route_entropy "
-                "in it, or take routes.dispersion out of the case for shortest paths."
+                f"The objective has no term like f ln f for path_flow[{lacking[0]}]. Keep "
+                "route_entropy in it, or take routes.dispersion out of the case for shortest paths."
             )
 
-    def sensitivity(self, equilibrium: Equilibrium) -> SparseSensitivity:
-        return SparseSensitivity(self._point(equilibrium, equilibrium.inputs))
+    def sensitivity(self, equilibrium: Equilibrium) -> FullKktSensitivity:
+        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        return FullKktSensitivity(self._starting_point(equilibrium, equilibrium.inputs))
 
-    def _by_ipopt(self, point: Point, warm: bool) -> Point:
+    def _solve_by_ipopt(self, point: Point, warm: bool) -> Point:
+        """Find a rough equilibrium by one cold IPOPT solve, since all routes are already known."""
         return self._solve_restricted(point, warm=False)
 
-    def _priced(self, point: Point) -> Priced:
-        assert isinstance(point, RoutePoint)
-        return RoutePriced(point)
+    def _price(self, point: Point) -> PricedPoint:
+        """Measure how far a point with logit routes is from equilibrium.
 
-    def _step(self, point: Point, number: int) -> Point | None:
-        lower, (move, duals) = point.lower, newton_move(point)
-        tilt, shift = (move[own] / point.vector[own] for own in (lower.choices, lower.path_flows))
-        return line_search(point, tilt, shift, move[lower.extras], duals - point.duals)
+        The relative gap is the share of all trips that the logit would put on other routes.
+        """
+        assert isinstance(point, LogitPoint)
+        paths, pair_cost = point.paths, point.mean_cost
+        excess_cost = point.path_cost - pair_cost[paths.pair]
+        logit_share = point.paths_after(-excess_cost / point.inverse_route_dispersion).share
+        share_error = np.abs(logit_share - paths.share)
+        demand = np.maximum(point.demand, NO_LOAD)
+        exponents = paths.sums(np.abs(point.arc_cost)) / point.inverse_route_dispersion
+        residuals = choice_residuals(point, pair_cost, exponents.max())
+        return PricedPoint(
+            point,
+            pair_cost,
+            relative_gap=float(share_error @ demand[paths.pair] / demand.sum()),
+            path_residual=float(share_error.max()),
+            choice_residuals=residuals,
+            least_gap=residuals.rounding,
+        )
 
-    def _accepted(self, point: Point) -> PathSet:
+    def _newton_step(self, point: Point, steps_taken: int) -> Point | None:
+        """Take one Newton step in the logarithms of all shares, or return None if it fails."""
+        lower = point.lower
+        move, duals = newton_direction(point)
+        log_share_change = move[lower.choices] / point.vector[lower.choices]
+        log_path_change = move[lower.path_flows] / point.vector[lower.path_flows]
+        dual_change = duals - point.duals
+        return line_search(
+            point, log_share_change, log_path_change, move[lower.extras], dual_change
+        )
+
+    def _final_paths(self, point: Point) -> PathSet:
+        """Return all routes of a converged point, once the model is seen to be convex there."""
         if self.statement.costs.why_not_separable:
-            SparseKkt(point, np.empty(0, np.int64)).require_convex()
+            FullKkt(point, np.empty(0, np.int64)).require_convex()
         return point.paths

@@ -1,4 +1,4 @@
-"""A point that meets the balances by construction, and what the compiled model says there."""
+"""An iterate of the convex solver, with the model's values and derivatives there."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,141 +12,173 @@ from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.formulation.system import LEAST_SUPPLY
 
-NEGLIGIBLE = 1e-14
-"""In units of the flow scale, this is too few trips to change any digit of a cost."""
-_BY_PATH = ("paths", "path_flow", "path_cost", "mean_cost")
 LEAST_SHARE = 1e-80
-_SLIGHT = 1e-2
+"""It stands for a share of 0, whose logarithm has no value."""
+_NEGLIGIBLE = 1e-14
+"""In units of the flow scale, this is too few trips to change any digit of a cost."""
+_SMALL_LOAD = 1e-2
 """In units of the flow scale, a load below this is compared as if it were this large."""
+_LEAST_TERM = 1e-6
+"""In units of the flow scale, the least that a flow counts for in the size of a constraint."""
 _LEAST_LOAD = 1e-12
-"""In units of the flow scale. A power below 1 is infinitely steep at 0, so slopes step off it."""
+"""In units of the flow scale. A power below 1 has no slope at 0, so it is taken here."""
+_INDEXED_BY_PATH = ("paths", "path_flow", "path_cost", "mean_cost")
+"""The attributes of a point that go out of date when its list of paths changes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The shares of choices and of paths, the extras, and the duals of the side rows."""
+    """One iterate of the lower level, given as shares so that it conserves flow by construction.
+
+    Flows, costs and derivatives follow from the fields. Each is computed when it is first read.
+    """
 
     lower: CompiledLower
     inputs: Inputs
-    """With `FlowSystem.with_stand_ins`."""
+    """With tiny stand-ins for inputs of 0, from `FlowSystem.with_stand_ins`."""
     paths: PathSet
+    """The known paths, each with its share of its pair's trips."""
     shares: Floats
+    """By choice: its share of its set's supply."""
     extras: Floats
+    """The values of the free variables that a model file has added."""
     duals: Floats
+    """By side constraint: its Lagrange multiplier."""
 
-    def over(self, paths: PathSet) -> "Point":
-        """Return the point over other paths that carry the same flows, and so keep its values."""
+    def with_equivalent_paths(self, paths: PathSet) -> "Point":
+        """Return this point over another list of paths that carries the same link flows.
+
+        The loads, costs and derivatives that were already computed are reused.
+        """
         other = replace(self, paths=paths)
-        vars(other).update({k: v for k, v in vars(self).items() if k not in _BY_PATH})
+        still_true = {k: v for k, v in vars(self).items() if k not in _INDEXED_BY_PATH}
+        vars(other).update(still_true)
         return other
 
     @cached_property
     def supply(self) -> Floats:
-        """By choice: that of its set."""
+        """For each choice, the trips that its choice set has to distribute, kept just above 0."""
         system = self.lower.system
         supply = system.supply.at(self.inputs, np.append(self.shares, self.extras))
         return np.maximum(supply, LEAST_SUPPLY * system.flow_scale)[system.set_of]
 
     @cached_property
     def amount(self) -> Floats:
-        """By choice: its part of the supply. A closed one has a trace, for its logarithm."""
+        """The trips that make each choice: supply × share, kept above 0 for the logarithm."""
         return self.supply * np.maximum(self.shares, LEAST_SHARE)
 
     @cached_property
     def unknowns(self) -> Floats:
+        """The values of the model's choice variables, followed by those of its extra variables."""
         return self.lower.unit * np.append(self.amount, self.extras)
 
     @cached_property
     def demand(self) -> Floats:
+        """The trips of each O-D pair that need a route."""
         return self.lower.system.demand.at(self.inputs, self.unknowns)
 
     @cached_property
-    def travelled(self) -> Bools:
-        """By pair: whether it has enough trips for its choice of path to matter."""
-        return self.demand > NEGLIGIBLE * self.lower.system.flow_scale
+    def has_trips(self) -> Bools:
+        """Whether each O-D pair has enough trips for its choice of path to affect any cost."""
+        return self.demand > _NEGLIGIBLE * self.lower.system.flow_scale
 
     @cached_property
     def path_flow(self) -> Floats:
         return self.paths.share * self.demand[self.paths.pair]
 
     def loads(self, inputs: Inputs, unknowns: Floats) -> Floats:
-        """Return the loads that those make, over this point's paths."""
+        """Return the loads that the given inputs and unknowns cause at this point's path shares."""
         system = self.lower.system
-        on_arcs = self.paths.on_arcs(system.demand.at(inputs, unknowns), system.arc_load.shape[1])
+        demand = system.demand.at(inputs, unknowns)
+        on_arcs = self.paths.on_arcs(demand, system.arc_load.shape[1])
         return system.arc_load @ on_arcs + system.direct_load.at(inputs, unknowns)
 
     def route_values(self) -> Floats:
-        """Return those of the program's variables for routes, which shortest paths do not have."""
+        """Return the values of the program's route variables: none, with shortest-path routes."""
         return np.empty(0)
 
-    def rerouted(self, change: Floats) -> PathSet:
-        """Return the paths after a change in their shares."""
+    def paths_after(self, change: Floats) -> PathSet:
+        """Return the paths with `change` added to their shares, which stay at 0 or above."""
         return self.paths.with_shares(np.maximum(self.paths.share + change, 0))
+
+    def shares_after(self, log_change: Floats) -> Floats:
+        """Return the choices' shares with `log_change` added to their logarithms, renormalised."""
+        logs = np.log(np.maximum(self.shares, LEAST_SHARE)) + log_change
+        return softmax(logs, self.lower.system.set_of, self.lower.system.is_open)
 
     @cached_property
     def vector(self) -> Floats:
+        """The values of all variables in the solver's order: loads, unknowns, inputs, routes."""
         load = np.maximum(self.loads(self.inputs, self.unknowns), 0)
         return np.concatenate([load, self.unknowns, self.inputs.vector, self.route_values()])
 
     @cached_property
-    def z(self) -> Floats:
-        """The same in the order of the program."""
-        z = self.lower.initial.copy()
-        z[self.lower.variables] = self.vector
-        return z
+    def program_vector(self) -> Floats:
+        """The values of all variables in the order of the compiled program."""
+        values = self.lower.initial.copy()
+        values[self.lower.variables] = self.vector
+        return values
 
     @cached_property
     def objective(self) -> float:
-        return float(self.lower.program.objective(self.z)[0])
+        return float(self.lower.program.objective(self.program_vector)[0])
 
     @cached_property
     def side_values(self) -> Floats:
+        """The value of each side constraint's body."""
         rows = self.lower.side_rows
-        return self.lower.program.body(self.z)[rows] if len(rows) else np.empty(0)
+        return self.lower.program.body(self.program_vector)[rows] if len(rows) else np.empty(0)
 
     @cached_property
-    def side_excess(self) -> Floats:
-        """By side row: how far it is broken."""
-        program, rows, values = self.lower.program, self.lower.side_rows, self.side_values
-        return np.abs(values - np.clip(values, program.row_lower[rows], program.row_upper[rows]))
+    def side_violation(self) -> Floats:
+        """How far each side constraint is outside its bounds, or 0 if it holds."""
+        program, rows = self.lower.program, self.lower.side_rows
+        allowed = np.clip(self.side_values, program.row_lower[rows], program.row_upper[rows])
+        return np.abs(self.side_values - allowed)
 
     @cached_property
     def side_jacobian(self) -> sp.csr_array:
-        return self.lower.program.jacobian(self.z)[self.lower.side_rows][:, self.lower.variables]
+        """The Jacobian of the side constraints, with a column for each variable."""
+        jacobian = self.lower.program.jacobian(self.program_vector)
+        return jacobian[self.lower.side_rows][:, self.lower.variables]
 
     @cached_property
     def side_slope(self) -> Floats:
-        """By side row: its largest coefficient on a response."""
+        """The largest absolute derivative of each side constraint by a free variable."""
         slopes = abs(self.side_jacobian[:, self.lower.free])
         return np.maximum(slopes.max(1).toarray().ravel(), 1e-30)
 
     @cached_property
     def side_scale(self) -> Floats:
-        """By side row: the size of its terms."""
-        lower, size = self.lower, np.zeros(len(self.vector))
-        size[lower.loads] = np.maximum(self.vector[lower.loads], 1e-6 * lower.system.flow_scale)
+        """The summed size of each side constraint's terms, against which violations are judged."""
+        lower = self.lower
+        least = _LEAST_TERM * lower.system.flow_scale
+        size = np.zeros(len(self.vector))
+        size[lower.loads] = np.maximum(self.vector[lower.loads], least)
         size[lower.choices] = self.supply * lower.system.size
-        size[lower.inputs.stop :] = np.maximum(self.route_values(), 1e-6 * lower.system.flow_scale)
         size[lower.extras] = np.maximum(np.abs(self.extras), 1.0)
+        size[lower.inputs.stop :] = np.maximum(self.route_values(), least)
         return np.maximum(abs(self.side_jacobian) @ size, 1e-100)
 
     @cached_property
-    def marginal(self) -> Floats:
-        """This gradient of the objective and the side rows holds the costs that travellers see.
+    def gradient(self) -> Floats:
+        """The gradient of the Lagrangian: of the objective plus duals × side constraints.
 
-        Unlike the duals of the balances, it is also defined on links that nobody uses.
+        Its entries for the loads are the costs that travellers see. Unlike the duals of the
+        balance equations, these are also defined on links that nobody uses.
         """
-        gradient = self.lower.program.gradient(self.z)[self.lower.variables]
+        gradient = self.lower.program.gradient(self.program_vector)[self.lower.variables]
         return gradient + self.side_jacobian.T @ self.duals if len(self.duals) else gradient
 
     @cached_property
     def is_finite(self) -> bool:
-        slopes = self.marginal[self.lower.responses]
+        """Whether the objective and its gradient have finite values at this point."""
+        slopes = self.gradient[self.lower.responses]
         return bool(np.isfinite(self.objective) and np.isfinite(slopes).all())
 
     @cached_property
     def arc_cost(self) -> Floats:
-        return self.lower.system.arc_cost @ self.marginal[self.lower.loads]
+        return self.lower.system.arc_cost @ self.gradient[self.lower.loads]
 
     @cached_property
     def path_cost(self) -> Floats:
@@ -154,63 +186,75 @@ class Point:
 
     @cached_property
     def mean_cost(self) -> Floats:
-        """By pair, over its paths."""
+        """The mean cost of each O-D pair's paths, weighted by their shares."""
         return np.add.reduceat(self.paths.share * self.path_cost, self.paths.pair_start[:-1])
 
     @cached_property
     def time_scale(self) -> float:
+        """The typical cost of a trip, which makes tolerances independent of the unit of cost."""
         return float(np.abs(self.mean_cost).mean()) or 1.0
 
     @cached_property
     def hessian_entries(self) -> Floats:
-        """They are the Lagrangian's. One by an unlimited capacity is 0 · inf, and counts as 0."""
-        lower, loads = self.lower, self.lower.variables[self.lower.loads]
-        z, duals = self.z.copy(), np.zeros(len(lower.program.constraints))
-        z[loads] = np.maximum(z[loads], _LEAST_LOAD * lower.system.flow_scale)
+        """The nonzero entries of the Lagrangian's Hessian, in the compiled program's order.
+
+        An entry that is not finite counts as 0. A derivative by an unlimited capacity is 0 · inf.
+        """
+        lower = self.lower
+        loads = lower.variables[lower.loads]
+        values = self.program_vector.copy()
+        values[loads] = np.maximum(values[loads], _LEAST_LOAD * lower.system.flow_scale)
+        duals = np.zeros(len(lower.program.constraints))
         duals[lower.side_rows] = self.duals
-        entries = lower.program.hessian(z, 1.0, duals)
+        entries = lower.program.hessian(values, 1.0, duals)
         return np.where(np.isfinite(entries), entries, 0.0)
 
     @cached_property
     def hessian(self) -> sp.csr_array:
+        """The Hessian of the Lagrangian, over the solver's vector."""
         return self.lower.hessian(self.hessian_entries)
 
     def distance(self, other: "Point") -> float:
-        """Return the share by which the loads, the choices or the inputs differ there, at most."""
-        lower, mine, theirs = self.lower, self.vector, other.vector
-        size = np.abs(mine) + _SLIGHT * lower.system.flow_scale
-        size[lower.choices], size[lower.inputs] = self.supply, np.abs(mine[lower.inputs]) + 1e-300
-        differ = mine != theirs
-        return float((np.abs(mine[differ] - theirs[differ]) / size[differ]).max(initial=0))
+        """Return the largest relative difference between this point's variables and another's."""
+        lower, here, there = self.lower, self.vector, other.vector
+        size = np.abs(here) + _SMALL_LOAD * lower.system.flow_scale
+        size[lower.choices] = self.supply
+        size[lower.inputs] = np.abs(here[lower.inputs]) + 1e-300
+        differ = here != there
+        return float((np.abs(here[differ] - there[differ]) / size[differ]).max(initial=0))
 
-    def step_costs(self, pair_cost: Floats) -> Floats:
-        """By unknown: what one step of it adds to the Lagrangian, with every supply kept.
+    def reduced_costs(self, pair_cost: Floats) -> Floats:
+        """Return the reduced gradient by the unknowns, given the travel cost of each O-D pair.
 
-        So a choice's cost is less the mean of its set, and an extra pays for what it supplies.
+        It is what one more unit of each adds to the Lagrangian while flow stays conserved, and is 0
+        at an equilibrium. So a choice's cost is taken relative to the mean of its set, and an extra
+        variable also pays for the trips that it supplies.
         """
         lower, system = self.lower, self.lower.system
-        cost = system.travel_cost(pair_cost, self.marginal[lower.loads])
-        cost = lower.unit * (cost + self.marginal[lower.unknowns])
-        mean = lower.members @ (self.shares * cost[: len(self.shares)])
-        cost[: len(self.shares)] -= mean[system.set_of]
-        return cost + system.supply.columns @ mean if len(self.extras) else cost
+        choices = len(self.shares)
+        travel_cost = system.travel_cost(pair_cost, self.gradient[lower.loads])
+        cost = lower.unit * (travel_cost + self.gradient[lower.unknowns])
+        set_mean = lower.set_members @ (self.shares * cost[:choices])
+        cost[:choices] -= set_mean[system.set_of]
+        return cost + system.supply.columns @ set_mean if len(self.extras) else cost
 
     @cached_property
-    def spread(self) -> Floats:
-        """By choice: 1 / θ for a term q (ln q − 1) / θ."""
-        system, curvature = self.lower.system, self.hessian.diagonal()[self.lower.choices]
+    def inverse_dispersion(self) -> Floats:
+        """The value of 1 / θ for each choice, read from the curvature of its entropy term."""
+        system = self.lower.system
+        curvature = self.hessian.diagonal()[self.lower.choices]
         return np.where(system.is_open, self.amount * system.size**2 * curvature, np.inf)
 
-    def logit(self, pair_cost: Floats) -> Floats:
-        """Return the shares that these costs call for. For q (ln q − 1) / θ this is exact."""
-        return self.tilted(-self.step_costs(pair_cost)[: len(self.shares)] / self.spread)
+    def logit_shares(self, pair_cost: Floats) -> Floats:
+        """Return the shares that a logit gives the choices at these travel costs by O-D pair.
 
-    def tilted(self, change: Floats) -> Floats:
-        """Return the shares after a change in their logarithms."""
-        logs = np.log(np.maximum(self.shares, LEAST_SHARE)) + change
-        return softmax(logs, self.lower.system.set_of, self.lower.system.is_open)
+        This is exact for the entropy term q (ln q − 1) / θ, and a Newton step for any other.
+        """
+        reduced_cost = self.reduced_costs(pair_cost)[: len(self.shares)]
+        return self.shares_after(-reduced_cost / self.inverse_dispersion)
 
     @cached_property
     def is_idle(self) -> Bools:
-        """By choice: whether its share follows from the costs, and has no effect on them."""
-        return self.lower.is_loose & (self.supply <= NEGLIGIBLE * self.lower.system.flow_scale)
+        """Whether each choice has next to no supply, so that its share affects no cost."""
+        has_no_supply = self.supply <= _NEGLIGIBLE * self.lower.system.flow_scale
+        return self.lower.is_eliminated & has_no_supply

@@ -1,79 +1,144 @@
-"""How far a point is from equilibrium, judged by true shortest paths at the model's own costs."""
+"""The pricing step of column generation, which also measures the distance from equilibrium.
+
+True shortest paths at the model's own costs give both the new paths and the relative gap.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.state import logit_tolerance, path_tolerance
-from netcap_pyomo.formulation.paths import CHEAPER
+from netcap_pyomo.formulation.paths import CHEAPER, PathSet
 from netcap_pyomo.formulation.shortest import ShortestPaths
 
-_EPSILON, _MOST_ROUNDING = 1e-15, 1e-8
-"""Rounding the costs by the first causes errors in shares, which are allowed up to the second."""
+_COST_ROUNDING = 1e-15
+"""The relative error that rounding leaves in a cost."""
+_MOST_ROUNDING = 1e-8
+"""No error in a share above this is put down to rounding."""
 
 
-class Priced:
-    """A point with every cheaper path added at zero flow, and its residuals.
+class ChoiceResiduals(NamedTuple):
+    """How far a point is from the optimality conditions other than those of route choice."""
 
-    Pairs with no trips to speak of affect nothing, so they are simply put on their shortest paths.
-    """
+    logit: float
+    """The largest error in a choice's share."""
+    side: float
+    """The largest relative error in the conditions of side constraints and extra variables."""
+    rounding: float
+    """The error in a share that rounding of the costs alone can cause."""
 
-    def __init__(self, point: Point, keep_unused: bool = False) -> None:
-        system, paths, cost = point.lower.system, point.paths, np.maximum(point.arc_cost, 0)
-        shortest = ShortestPaths(system.commodities, cost)
-        self.pair_cost, path_cost = shortest.cost, paths.sums(cost)
-        flow = point.path_flow * point.travelled[paths.pair]
-        excess = np.maximum(path_cost - shortest.cost[paths.pair], 0)
-        self.relative_gap = float(flow @ excess / (flow @ path_cost)) if flow @ path_cost else 0.0
-        dearer = excess / np.maximum(path_cost, 1e-300)
-        self.path_residual = float(np.minimum(dearer, flow / system.flow_scale).max())
 
-        self._judge_choices(point, np.zeros(1))
+@dataclass(frozen=True, eq=False)
+class PricedPoint:
+    """An iterate with any cheaper paths added at zero flow, and its distance from equilibrium."""
 
-        is_kept = (paths.share > 0) | keep_unused
-        known = np.minimum.reduceat(np.where(is_kept, path_cost, np.inf), paths.pair_start[:-1])
-        cheaper = np.flatnonzero(shortest.cost < CHEAPER * known)
-        self.found_paths = bool(point.travelled[cheaper].any())
-        paths = paths if is_kept.all() else paths.take(np.flatnonzero(is_kept))
-        paths = paths.joined(shortest.paths(cheaper)) if len(cheaper) else paths
-        if not point.travelled.all():
-            on_shortest = np.zeros(len(paths))
-            on_shortest[paths.least(paths.sums(cost))] = 1.0
-            paths = paths.with_shares(
-                np.where(point.travelled[paths.pair], paths.share, on_shortest)
-            )
-        self.point = point if paths is point.paths else point.over(paths)
+    point: Point
+    pair_cost: Floats
+    """By O-D pair: the cost of its shortest path, or with logit routes the logsum."""
+    relative_gap: float
+    path_residual: float
+    """The error of the worst single path. See `path_tolerance`."""
+    choice_residuals: ChoiceResiduals
+    found_paths: bool = False
+    """Whether a pair with trips got a new path."""
+    least_gap: float = 0.0
+    """The finest gap that rounding allows."""
 
-    def _judge_choices(self, point: Point, exponents: Floats) -> None:
-        """`exponents` are those of any other logit, whose rounding must be allowed for too."""
-        lower, logit = point.lower, point.logit(self.pair_cost)
-        self.logit_residual = float(np.abs(logit - point.shares).max())
-        travel = np.abs(lower.system.travel_cost(self.pair_cost, point.marginal[lower.loads]))
-        own = point.shares / point.spread * travel[: len(logit)]
-        self._rounding = min(_EPSILON * max(own.max(), exponents.max()), _MOST_ROUNDING)
-        self.side_residual = _side_residual(point)
-
-    def meets(self, gap: float) -> bool:
+    def is_converged(self, gap: float) -> bool:
+        """Return whether every residual is within the tolerance for this relative gap."""
+        gap = max(gap, self.least_gap)
+        choices = self.choice_residuals
         return (
             self.relative_gap <= gap
             and self.path_residual <= path_tolerance(gap)
-            and self.logit_residual <= max(logit_tolerance(gap), self._rounding)
-            and self.side_residual <= 10 * logit_tolerance(gap)
+            and choices.logit <= max(logit_tolerance(gap), choices.rounding)
+            and choices.side <= side_tolerance(gap)
         )
 
 
+def side_tolerance(gap: float) -> float:
+    """Return the relative error that a side constraint may have at this relative gap."""
+    return 10 * logit_tolerance(gap)
+
+
+def price(point: Point, keep_unused: bool = False) -> PricedPoint:
+    """Find the shortest paths at a point's costs, add the new ones, and measure the residuals.
+
+    Paths without flow are dropped, unless `keep_unused`.
+    """
+    system, paths = point.lower.system, point.paths
+    arc_cost = np.maximum(point.arc_cost, 0)
+    shortest = ShortestPaths(system.commodities, arc_cost)
+    path_cost = paths.sums(arc_cost)
+    flow = np.where(point.has_trips[paths.pair], point.path_flow, 0.0)
+    excess_cost = np.maximum(path_cost - shortest.cost[paths.pair], 0)
+    total_cost = flow @ path_cost
+    relative_gap = float(flow @ excess_cost / total_cost) if total_cost else 0.0
+    relative_excess = excess_cost / np.maximum(path_cost, 1e-300)
+    path_residual = float(np.minimum(relative_excess, flow / system.flow_scale).max())
+    residuals = choice_residuals(point, shortest.cost)
+
+    is_kept = (paths.share > 0) | keep_unused
+    least_kept = np.minimum.reduceat(np.where(is_kept, path_cost, np.inf), paths.pair_start[:-1])
+    improved = np.flatnonzero(shortest.cost < CHEAPER * least_kept)
+    found_paths = bool(point.has_trips[improved].any())
+    if not is_kept.all():
+        paths = paths.take(np.flatnonzero(is_kept))
+    if len(improved):
+        paths = paths.joined(shortest.paths(improved))
+    if not point.has_trips.all():
+        paths = _route_empty_pairs(point, paths, arc_cost)
+    if paths is not point.paths:
+        point = point.with_equivalent_paths(paths)
+    return PricedPoint(point, shortest.cost, relative_gap, path_residual, residuals, found_paths)
+
+
+def _route_empty_pairs(point: Point, paths: PathSet, arc_cost: Floats) -> PathSet:
+    """Return the paths with each pair that has no trips put wholly on its cheapest one."""
+    on_cheapest = np.zeros(len(paths))
+    on_cheapest[paths.least(paths.sums(arc_cost))] = 1.0
+    return paths.with_shares(np.where(point.has_trips[paths.pair], paths.share, on_cheapest))
+
+
+def choice_residuals(
+    point: Point, pair_cost: Floats, route_exponent: float = 0.0
+) -> ChoiceResiduals:
+    """Measure the errors in a point's logit shares and side constraints, at these O-D costs.
+
+    A logit magnifies the rounding of a cost by its exponent, θ · cost. `route_exponent` is the
+    largest such exponent of a logit over routes, if there is one.
+    """
+    lower = point.lower
+    shares = point.logit_shares(pair_cost)
+    travel_cost = np.abs(lower.system.travel_cost(pair_cost, point.gradient[lower.loads]))
+    exponents = point.shares / point.inverse_dispersion * travel_cost[: len(shares)]
+    return ChoiceResiduals(
+        logit=float(np.abs(shares - point.shares).max()),
+        side=_side_residual(point),
+        rounding=min(_COST_ROUNDING * max(exponents.max(), route_exponent), _MOST_ROUNDING),
+    )
+
+
 def _side_residual(point: Point) -> float:
-    """Return the worst error in the side rows, their complementarity, or the extras' slopes."""
-    lower, residuals = point.lower, [0.0]
+    """Return the largest relative KKT error of the constraints and variables that a model adds.
+
+    It covers feasibility and complementary slackness of the side constraints, and stationarity in
+    the extra variables.
+    """
+    lower = point.lower
+    residuals = [0.0]
     if len(point.duals):
-        program, values = lower.program, point.side_values
-        to_lower = values - program.row_lower[lower.side_rows]
-        to_upper = program.row_upper[lower.side_rows] - values
-        room = np.abs(np.where(point.duals > 0, to_upper, to_lower)) / point.side_scale
-        pull = np.abs(point.duals) * point.side_slope / point.time_scale
-        residuals += [(point.side_excess / point.side_scale).max(), np.minimum(room, pull).max()]
+        to_lower = point.side_values - lower.program.row_lower[lower.side_rows]
+        to_upper = lower.program.row_upper[lower.side_rows] - point.side_values
+        slack = np.abs(np.where(point.duals > 0, to_upper, to_lower)) / point.side_scale
+        relative_dual = np.abs(point.duals) * point.side_slope / point.time_scale
+        residuals.append((point.side_violation / point.side_scale).max())
+        residuals.append(np.minimum(slack, relative_dual).max())
     if len(point.extras):
-        terms = abs(point.side_jacobian[:, lower.extras]).T @ np.abs(point.duals)
-        slopes = point.step_costs(point.mean_cost)[len(point.shares) :]
-        residuals.append((np.abs(slopes) / (terms + point.time_scale)).max())
+        dual_terms = abs(point.side_jacobian[:, lower.extras]).T @ np.abs(point.duals)
+        reduced_cost = point.reduced_costs(point.mean_cost)[len(point.shares) :]
+        residuals.append((np.abs(reduced_cost) / (dual_terms + point.time_scale)).max())
     return float(max(residuals))

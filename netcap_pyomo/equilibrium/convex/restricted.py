@@ -1,4 +1,4 @@
-"""The convex program over a point's paths, posed for IPOPT, and its answer read back."""
+"""The restricted master problem of column generation: the convex program over the known paths."""
 
 from dataclasses import replace
 
@@ -7,125 +7,167 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.equilibrium.convex.compiled import placed
+from netcap_pyomo.equilibrium.convex.compiled import unit_columns
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.nlp.problem import Problem, Solution
 
 _TOO_SMALL_FOR_IPOPT = 1e-7
 """In units of the flow scale, and as a path's share, this is lost in IPOPT's tolerance."""
-_BREACH_COST = 1e3
-"""Breaking a side row by one trip costs this many times the longest trip."""
+_VIOLATION_COST = 1e3
+"""Violating a side constraint by one trip costs this many times the longest trip."""
+_MOST_HALVINGS = 40
 
 
-class Restricted:
-    """Holds whatever has no room to move, since an interior-point method needs an interior.
+class RestrictedMaster:
+    """The lower level over a point's known paths, posed as a `problem` for IPOPT.
 
-    That is the choices of sets with next to no supply, the flow of a pair that has one path and a
-    held demand, and the loads that follow from those. A side row may need paths that are not known
-    yet, so it can be broken at a high cost, whose dual then prices those paths.
+    An interior-point method needs an interior, so whatever has no room to move is fixed: the
+    choices of sets with next to no supply, the flow of a pair with one path and a constant demand,
+    and the loads that follow from those.
+
+    A side constraint may be infeasible until more paths are known. So it is elastic: it can be
+    violated at a high cost, and its dual then leads the search for those paths.
+
+    With `warm`, IPOPT also gets starting values for the duals.
     """
 
     def __init__(self, point: Point, warm: bool) -> None:
         self._point = point
         lower, system, paths = point.lower, point.lower.system, point.paths
-        small = _TOO_SMALL_FOR_IPOPT * system.flow_scale
-        self._choosing = (
-            (point.supply > small) | system.is_elastic[system.set_of]
-        ) & system.is_open
-        moving = np.append(self._choosing, np.ones(len(point.extras)))
-        routing = abs(system.demand.by_unknowns) @ moving > 0
-        routing |= (np.diff(paths.pair_start) > 1) & (point.demand > small)
-        self._routed = routed = routing[paths.pair]
-        loaded = abs(system.arc_load) @ (paths.incidence(len(point.arc_cost)) @ routed)
-        loaded += abs(system.direct_load.by_unknowns) @ moving
-        free = np.zeros(len(point.z), dtype=bool)
-        free[lower.variables[lower.responses]] = np.append(loaded, moving) > 0
+        least_flow = _TOO_SMALL_FOR_IPOPT * system.flow_scale
 
-        dropped = np.zeros(len(lower.program.constraints), dtype=bool)
-        breaches, breach_cost = self._breaches(dropped)
-        columns = lower.columns(paths)
+        has_supply = (point.supply > least_flow) | system.is_elastic[system.set_of]
+        self._is_choice_free = has_supply & system.is_open
+        is_unknown_free = np.append(self._is_choice_free, np.ones(len(point.extras)))
+        is_pair_free = abs(system.demand.by_unknowns) @ is_unknown_free > 0
+        is_pair_free |= (np.diff(paths.pair_start) > 1) & (point.demand > least_flow)
+        self._is_path_free = is_pair_free[paths.pair]
+        free_paths_by_arc = paths.incidence(len(point.arc_cost)) @ self._is_path_free
+        free_terms_by_load = abs(system.arc_load) @ free_paths_by_arc
+        free_terms_by_load += abs(system.direct_load.by_unknowns) @ is_unknown_free
+        free = np.zeros(len(point.program_vector), dtype=bool)
+        free[lower.variables[lower.responses]] = np.append(free_terms_by_load, is_unknown_free) > 0
+
+        # The program's variables are followed by new columns: the paths that the model does not
+        # list, and then the elastic variables.
+        path_columns = lower.path_columns(paths)
         listed = lower.variables[lower.path_flows]
-        generated = columns[:, len(listed) :]
-        self._flows = np.append(listed, len(point.z) + np.arange(generated.shape[1]))
-        added = generated.shape[1] + len(breach_cost)
-        start = np.append(self._evaluable(free), np.zeros(added))
-        start[self._flows] = np.maximum(point.path_flow, 0) / system.path_size[paths.pair]
+        generated_columns = path_columns[:, len(listed) :]
+        generated = generated_columns.shape[1]
+        self._flow_positions = np.append(listed, len(free) + np.arange(generated))
+        is_dropped = self._negligible_rows()
+        elastic_columns, elastic_cost = self._elastic_columns(is_dropped)
+        added = generated + len(elastic_cost)
+
+        start = np.append(self._finite_start(free), np.zeros(added))
+        start[self._flow_positions] = np.maximum(point.path_flow, 0) / system.path_size[paths.pair]
         free = np.append(free, np.ones(added, dtype=bool))
-        free[self._flows], free[lower.variables[lower.routed]] = routed, routing[lower.branching]
-        size = np.full(len(free), system.flow_scale / 100)
-        size[lower.variables[lower.extras]] = 1.0
-        row_scale = np.full(len(dropped), system.flow_scale / 100)
+        free[self._flow_positions] = self._is_path_free
+        free[lower.variables[lower.routed]] = is_pair_free[lower.routed_pairs]
+
+        flow_unit = system.flow_scale / 100
+        time_scale = point.time_scale if point.is_finite else 1.0
+        scale = np.full(len(free), flow_unit)
+        scale[lower.variables[lower.extras]] = 1.0
+        row_scale = np.full(len(is_dropped), flow_unit)
         if len(point.duals):
             row_scale[lower.side_rows] *= point.side_slope
         self.problem = Problem(
             lower.program,
             start=start,
             free=free,
-            columns=sp.hstack([generated, breaches], format="csc"),
-            column_cost=np.append(np.zeros(generated.shape[1]), breach_cost),
-            scale=size,
+            columns=sp.hstack([generated_columns, elastic_columns], format="csc"),
+            column_cost=np.append(np.zeros(generated), elastic_cost),
+            scale=scale,
             row_scale=row_scale,
-            objective_scale=system.flow_scale / 100 * self._time_scale / 10,
-            dropped=dropped,
-            duals=self._duals(columns) if warm and point.is_finite else None,
+            objective_scale=flow_unit * time_scale / 10,
+            dropped=is_dropped,
+            duals=self._starting_duals(path_columns) if warm and point.is_finite else None,
         )
 
-    @property
-    def _time_scale(self) -> float:
-        return self._point.time_scale if self._point.is_finite else 1.0
-
-    def read(self, solution: Solution) -> Point:
+    def point_at(self, solution: Solution) -> Point:
+        """Convert IPOPT's solution of the restricted problem into an iterate, given as shares."""
         point, lower = self._point, self._point.lower
-        values, flow = solution.values[lower.variables], solution.values[self._flows]
-        chosen = np.maximum(values[lower.choices] / lower.system.size, 0)
-        chosen = np.where(self._choosing, chosen, point.shares)
-        flow = np.where(self._routed, flow + 1e-300, point.paths.share)
+        values = solution.values[lower.variables]
+        amount = np.maximum(values[lower.choices] / lower.system.size, 0)
+        amount = np.where(self._is_choice_free, amount, point.shares)
+        flow = solution.values[self._flow_positions]
+        flow = np.where(self._is_path_free, flow + 1e-300, point.paths.share)
         share = point.paths.with_shares(flow).share
         return replace(
             point,
             paths=point.paths.with_shares(np.where(share > _TOO_SMALL_FOR_IPOPT, share, 0.0)),
-            shares=chosen / np.maximum(lower.by_set(chosen), 1e-300),
+            shares=amount / np.maximum(lower.set_totals(amount), 1e-300),
             extras=values[lower.extras],
             duals=solution.duals[lower.side_rows],
         )
 
-    def _breaches(self, dropped: Bools) -> tuple[sp.csc_array, Floats]:
+    def _negligible_rows(self) -> Bools:
+        """Return, by row of the program, whether it is a side constraint on next to no trips.
+
+        IPOPT could not resolve such a constraint, so it is left to the Newton steps that follow.
+        """
+        point, lower = self._point, self._point.lower
+        is_negligible = np.zeros(len(lower.program.constraints), dtype=bool)
+        if len(point.duals):
+            least_scale = _TOO_SMALL_FOR_IPOPT * lower.system.flow_scale * point.side_slope
+            is_negligible[lower.side_rows] = ~(point.side_scale > least_scale)
+        return is_negligible
+
+    def _elastic_columns(self, is_dropped: Bools) -> tuple[sp.csc_array, Floats]:
+        """Return the columns and costs of the variables that let side constraints be violated.
+
+        There is one for each finite bound of each side constraint that is not dropped.
+        """
         point, lower = self._point, self._point.lower
         if not len(point.duals):
-            return sp.csc_array((len(dropped), 0)), np.empty(0)
-        slope = point.side_slope
-        kept = point.side_scale > _TOO_SMALL_FOR_IPOPT * lower.system.flow_scale * slope
-        dropped[lower.side_rows[~kept]] = True
+            return sp.csc_array((len(is_dropped), 0)), np.empty(0)
         program, rows = lower.program, lower.side_rows
-        below = kept & np.isfinite(program.row_lower[rows])
-        above = kept & np.isfinite(program.row_upper[rows])
-        columns = placed(np.concatenate([rows[below], rows[above]]), len(dropped))
-        columns.data = np.concatenate([slope[below], -slope[above]])
-        longest = max(point.paths.sums(lower.free_flow_cost).max(), 1e-9)
-        return columns, np.full(columns.shape[1], _BREACH_COST * longest)
+        has_lower = ~is_dropped[rows] & np.isfinite(program.row_lower[rows])
+        has_upper = ~is_dropped[rows] & np.isfinite(program.row_upper[rows])
+        columns = unit_columns(np.concatenate([rows[has_lower], rows[has_upper]]), len(is_dropped))
+        columns.data = np.concatenate([point.side_slope[has_lower], -point.side_slope[has_upper]])
+        longest_trip = max(point.paths.sums(lower.free_flow_cost).max(), 1e-9)
+        return columns, np.full(columns.shape[1], _VIOLATION_COST * longest_trip)
 
-    def _evaluable(self, free: Bools) -> Floats:
-        """A cost may be undefined at the loads of the start; IPOPT can start below them."""
-        lower, z = self._point.lower, self._point.z.copy()
+    def _finite_start(self, free: Bools) -> Floats:
+        """Return IPOPT's starting values, with free loads halved until the objective is finite.
+
+        A cost may have a pole below the point's loads, and IPOPT need not start from a feasible
+        point.
+        """
+        lower = self._point.lower
+        values = self._point.program_vector.copy()
         loads = lower.variables[lower.loads]
-        for _ in range(40):
-            if np.isfinite(lower.program.objective(z)[0]):
+        for _ in range(_MOST_HALVINGS):
+            if np.isfinite(lower.program.objective(values)[0]):
                 break
-            z[loads[free[loads]]] /= 2
-        return z
+            values[loads[free[loads]]] /= 2
+        return values
 
-    def _duals(self, columns: sp.csc_array) -> Floats:
-        """Return the duals at which the loads, the paths and the choices have no slope left."""
+    def _starting_duals(self, path_columns: sp.csc_array) -> Floats:
+        """Estimate the dual of every constraint from the point's costs, for IPOPT's warm start.
+
+        They make the Lagrangian stationary in the loads, and on average in each pair's paths and in
+        each set's choices.
+        """
         point, lower, paths = self._point, self._point.lower, self._point.paths
         linear = lower.program.linear[:, lower.variables]
-        sets, pairs = len(lower.system.can_supply), len(point.demand)
-        of_sets, of_pairs, of_loads = np.split(lower.balances, [sets, sets + pairs])
+        sets = len(lower.system.can_supply)
+        set_rows, pair_rows, load_rows = np.split(lower.balances, [sets, sets + len(point.demand)])
         duals = np.zeros(linear.shape[0])
-        duals[of_loads] = -spsolve(linear[of_loads][:, lower.loads].T, point.marginal[lower.loads])
-        mean = np.add.reduceat(paths.share * (columns.T @ duals), paths.pair_start[:-1])
-        duals[of_pairs] = -mean / columns[of_pairs, paths.pair_start[:-1]]
-        slope = (point.marginal + linear.T @ duals)[lower.choices]
-        own = linear[of_sets[lower.system.set_of], np.arange(len(point.vector))[lower.choices]]
-        duals[of_sets] = -(lower.members @ (point.shares * slope / own))
+
+        load_terms = linear[load_rows][:, lower.loads]
+        duals[load_rows] = -spsolve(load_terms.T, point.gradient[lower.loads])
+
+        first_paths = paths.pair_start[:-1]
+        mean_path_cost = np.add.reduceat(paths.share * (path_columns.T @ duals), first_paths)
+        duals[pair_rows] = -mean_path_cost / path_columns[pair_rows, first_paths]
+
+        choice_cost = (point.gradient + linear.T @ duals)[lower.choices]
+        choices = np.arange(len(point.vector))[lower.choices]
+        coefficient = linear[set_rows[lower.system.set_of], choices]
+        duals[set_rows] = -(lower.set_members @ (point.shares * choice_cost / coefficient))
+
         duals[lower.side_rows] = point.duals
         return duals

@@ -1,4 +1,4 @@
-"""The lower-level solver that runs the Pyomo model."""
+"""Solve the lower level by column generation on IPOPT, and refine it by Newton's method."""
 
 from dataclasses import replace
 
@@ -8,11 +8,11 @@ from netcap_pyomo.arrays import softmax
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium.convex import diagnosis
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
-from netcap_pyomo.equilibrium.convex.condensed_kkt import Factorisations
+from netcap_pyomo.equilibrium.convex.condensed_kkt import KktCache
 from netcap_pyomo.equilibrium.convex.newton import newton_step
 from netcap_pyomo.equilibrium.convex.point import Point
-from netcap_pyomo.equilibrium.convex.pricing import Priced
-from netcap_pyomo.equilibrium.convex.restricted import Restricted
+from netcap_pyomo.equilibrium.convex.pricing import PricedPoint, price
+from netcap_pyomo.equilibrium.convex.restricted import RestrictedMaster
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
 from netcap_pyomo.equilibrium.state import (
     Equilibrium,
@@ -32,107 +32,132 @@ from netcap_pyomo.nlp.problem import warm_start
 from netcap_pyomo.profiles import Profile
 
 _IPOPT_GAP = 1e-5
-"""The gap from which Newton steps take over."""
-_MAX_ROUNDS = 60
-_WARM_STEPS = 20
-_REFINING_STEPS = 60
+"""The relative gap at which Newton steps take over from IPOPT."""
+_WARM_START_GAP = 1e-3
+"""Below this relative gap, IPOPT's next round starts from the duals of the last."""
+_MOST_ROUNDS = 60
+"""Of column generation."""
+_MOST_IPOPT_ITERATIONS = 500
+_MOST_WARM_STEPS = 20
+"""Newton steps from a nearby equilibrium, before IPOPT is called."""
+_MOST_REFINING_STEPS = 60
+"""Newton steps from IPOPT's answer."""
+_NEAR_ZERO_SHARE = 1e-30
+"""At this share, the curvature of an entropy term outweighs that of any other."""
 
 
 class PyomoSolver:
-    """IPOPT with path generation, refined by Newton steps on the same model's KKT system.
+    """Solve any convex lower level by IPOPT with column generation, refined by Newton's method.
 
-    From a nearby equilibrium Newton steps alone nearly always arrive, so they are tried first
-    unless the profile says otherwise. Either way, only our own residuals accept a point.
+    From a nearby equilibrium, Newton steps alone nearly always converge. So they are tried first,
+    unless the profile says otherwise. A point is accepted on its residuals against true shortest
+    paths, and never on IPOPT's status.
     """
 
     POINT = Point
+    """The class of the iterates."""
 
     def __init__(self, statement: Statement, profile: Profile, control: Control) -> None:
-        self.statement, self.profile = statement, profile
-        self._settings, self._control = profile.lower, control
-        self._known = Factorisations()
+        self.statement = statement
+        self.profile = profile
+        self._settings = profile.lower
+        self._control = control
+        self._kkt_cache = KktCache()
         with control.phase("load"):
             self._backend = open_backend(**dict(profile.nlp))
         self.name = self._backend.name
         with control.phase("build"):
             self.compiled, self._first_paths = self._compile()
             with np.errstate(all="ignore"):
-                self._require_logit(self._point(None, statement.inputs()))
+                self._require_logit(self._starting_point(None, statement.inputs()))
 
     def _compile(self) -> tuple[CompiledLower, PathSet]:
-        """Also return the paths that a cold solve starts from."""
+        """Compile the model, and return it with the free-flow shortest paths for cold starts."""
         lower = CompiledLower(self.statement)
         shortest = ShortestPaths(lower.system.commodities, lower.free_flow_cost)
         return lower, shortest.paths(np.arange(len(shortest.cost)))
 
-    def _require_logit(self, even: Point) -> None:
-        require_logit(even.lower.system, replace(even, shares=1e-30 * even.shares).spread)
+    def _require_logit(self, cold_start: Point) -> None:
+        """Raise ModelError unless every open choice has an entropy term in the objective."""
+        near_zero = replace(cold_start, shares=_NEAR_ZERO_SHARE * cold_start.shares)
+        require_logit(cold_start.lower.system, near_zero.inverse_dispersion)
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
+        """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
         gap = gap or self._settings.gap
         require_supply(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
-            point = self._point(start, inputs)
-            priced, self._known = None, self._known if start else Factorisations()
-            if start is not None and self._settings.newton_first:
-                priced = self._refine(point, gap, _WARM_STEPS)
-            if priced is None or not priced.meets(gap):
-                point = self._by_ipopt(point, warm=start is not None)
-                priced = self._refine(point, gap, _REFINING_STEPS)
-            if priced is None or not priced.meets(gap):
+            point = self._starting_point(start, inputs)
+            priced = None
+            if start is None:
+                self._kkt_cache = KktCache()  # A cold solve must not depend on earlier ones.
+            elif self._settings.newton_first:
+                priced = self._solve_by_newton(point, gap, _MOST_WARM_STEPS)
+            if priced is None or not priced.is_converged(gap):
+                point = self._solve_by_ipopt(point, warm=start is not None)
+                priced = self._solve_by_newton(point, gap, _MOST_REFINING_STEPS)
+            if priced is None or not priced.is_converged(gap):
                 raise diagnosis.why_unsolved(point, priced, gap)
             diagnosis.require_convex(priced.point)
-            found = _equilibrium(priced, inputs, self._accepted(priced.point))
+            found = _as_equilibrium(priced, inputs, self._final_paths(priced.point))
             require_rising(self.statement, inputs, found.load)
             return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity:
-        return KktSensitivity(
-            self._point(equilibrium, equilibrium.inputs), equilibrium, self._known
-        )
+        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        point = self._starting_point(equilibrium, equilibrium.inputs)
+        return KktSensitivity(point, equilibrium, self._kkt_cache)
 
-    def _point(self, start: Equilibrium | None, inputs: Inputs) -> Point:
+    def _starting_point(self, start: Equilibrium | None, inputs: Inputs) -> Point:
+        """Return an iterate with the shares of `start`, or else equal shares on the first paths."""
         lower, system = self.compiled, self.compiled.system
         inputs = system.with_stand_ins(inputs)
         if start:
             extras = start.unknowns[len(start.shares) :]
             return self.POINT(lower, inputs, start.path_set, start.shares, extras, start.duals)
-        even = softmax(np.zeros(len(system.set_of)), system.set_of, system.is_open)
+        equal_shares = softmax(np.zeros(len(system.set_of)), system.set_of, system.is_open)
         extras = lower.initial[lower.variables[lower.extras]]
-        return self.POINT(
-            lower, inputs, self._first_paths, even, extras, np.zeros(len(lower.side_rows))
-        )
+        duals = np.zeros(len(lower.side_rows))
+        return self.POINT(lower, inputs, self._first_paths, equal_shares, extras, duals)
 
-    def _by_ipopt(self, point: Point, warm: bool) -> Point:
-        """Solve over the known paths, add every cheaper path, and repeat."""
-        for _ in range(_MAX_ROUNDS):
+    def _solve_by_ipopt(self, point: Point, warm: bool) -> Point:
+        """Find a rough equilibrium by column generation.
+
+        Each round solves over the known paths with IPOPT, and then adds every cheaper path.
+        """
+        for _ in range(_MOST_ROUNDS):
             point = self._solve_restricted(point, warm)
             if not point.is_finite:
                 break
-            priced = Priced(point, keep_unused=True)
+            priced = price(point, keep_unused=True)
             self._control.report(f"equilibrium: relative gap {priced.relative_gap:.1e}")
             if priced.relative_gap <= _IPOPT_GAP or not priced.found_paths:
                 break
-            point, warm = priced.point, priced.relative_gap < 1e-3
+            point = priced.point
+            warm = priced.relative_gap < _WARM_START_GAP
         return point
 
     def _solve_restricted(self, point: Point, warm: bool) -> Point:
-        control, restricted = self._control, Restricted(point, warm)
-        problem = restricted.problem
+        """Solve the lower level over the point's known paths with IPOPT.
+
+        A warm start that fails is tried again from cold. If that fails too, it raises an error.
+        """
+        control = self._control
+        master = RestrictedMaster(point, warm)
+        problem = master.problem
         if not problem.free.any():
             return point
         tuning = {"mu_strategy": "adaptive"} if problem.duals is None else warm_start()
-        solution = self._backend.solve(
-            problem, {**tuning, "max_iter": 500}, lambda: control.stop_reason
-        )
+        options = {**tuning, "max_iter": _MOST_IPOPT_ITERATIONS}
+        solution = self._backend.solve(problem, options, lambda: control.stop_reason)
         control.counts["nlp_solves"] += 1
         control.counts["nlp_iterations"] += solution.iterations
         control.check()
         if solution.outcome in ("solved", "stalled"):
-            return restricted.read(solution)
+            return master.point_at(solution)
         if problem.duals is not None:
             control.counts["cold_retries"] += 1
             return self._solve_restricted(point, warm=False)
@@ -143,32 +168,41 @@ class PyomoSolver:
             "in the profile and any edits to the model; print_level = 5 shows the solver's log."
         )
 
-    def _refine(self, point: Point | None, gap: float, steps: int) -> Priced | None:
+    def _solve_by_newton(
+        self, point: Point | None, gap: float, most_steps: int
+    ) -> PricedPoint | None:
+        """Take Newton steps, adding cheaper paths before each, until the gap is met or they fail.
+
+        Returns the last iterate that was priced, converged or not, or None if there was none.
+        """
         priced = None
-        for number in range(steps):
+        for steps_taken in range(most_steps):
             if point is None or not point.is_finite:
                 break
             self._control.check()
-            priced = self._priced(point)
-            if priced.meets(gap):
+            priced = self._price(point)
+            if priced.is_converged(gap):
                 break
             self._control.counts["newton_steps"] += 1
-            point = self._step(priced.point, number)
+            point = self._newton_step(priced.point, steps_taken)
         return priced
 
-    def _priced(self, point: Point) -> Priced:
-        return Priced(point)
+    def _price(self, point: Point) -> PricedPoint:
+        return price(point)
 
-    def _step(self, point: Point, number: int) -> Point | None:
-        return newton_step(point, number, self._known)
+    def _newton_step(self, point: Point, steps_taken: int) -> Point | None:
+        return newton_step(point, steps_taken, self._kkt_cache)
 
-    def _accepted(self, point: Point) -> PathSet:
-        """Return the paths that the equilibrium keeps."""
+    def _final_paths(self, point: Point) -> PathSet:
+        """Return the paths to store with a converged point: those that carry flow."""
         return point.paths.take(np.flatnonzero(point.paths.share > 0))
 
 
-def _equilibrium(priced: Priced, inputs: Inputs, paths: PathSet) -> Equilibrium:
-    """Return the point without the stand-in supply of sets that have none."""
+def _as_equilibrium(priced: PricedPoint, inputs: Inputs, paths: PathSet) -> Equilibrium:
+    """Convert a converged iterate into an `Equilibrium` at the true inputs.
+
+    The iterate gives every choice set a trace of supply, for the logarithms. That is removed here.
+    """
     point, system = priced.point, priced.point.lower.system
     supply = np.maximum(system.supply.at(inputs, point.unknowns), 0)[system.set_of]
     unknowns = np.append(supply * point.shares * system.size, point.extras)
@@ -177,12 +211,12 @@ def _equilibrium(priced: Priced, inputs: Inputs, paths: PathSet) -> Equilibrium:
         inputs=inputs,
         paths=paths,
         load=point.loads(inputs, unknowns),
-        cost=point.marginal[point.lower.loads],
+        cost=point.gradient[point.lower.loads],
         shares=point.shares,
         unknowns=unknowns,
         pair_cost=priced.pair_cost,
         relative_gap=priced.relative_gap,
-        logit_residual=priced.logit_residual,
+        logit_residual=priced.choice_residuals.logit,
         duals=point.duals,
     )
     return require_positive(found)

@@ -1,4 +1,8 @@
-"""The link-based loading: a route set as the kernels take it, and its splits at some costs."""
+"""Logit network loading by Dial's algorithm, and its derivatives, on each origin's bush.
+
+A bush is the acyclic network that holds all routes from one origin, for one class of vehicle. The
+kernels and the terms *point*, *step* and *split* are in `passes`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,146 +14,219 @@ import scipy.sparse as sp
 from netcap_pyomo.arrays import Floats, Ints, starts_of, totals
 from netcap_pyomo.equilibrium.dial import passes
 from netcap_pyomo.equilibrium.kernel import in_threads
-from netcap_pyomo.equilibrium.separable.loading import SortedChoices, as_rows
+from netcap_pyomo.equilibrium.separable.loading import SortedChoices, SortedResponse, as_rows
 from netcap_pyomo.formulation.route_set import RouteSet
 from netcap_pyomo.formulation.system import FlowSystem
 
-_STEPS_PER_CHUNK, _MOST_CHUNKS = 100_000, 16
+_STEPS_PER_CHUNK = 100_000
 """With fewer steps, handing them to a thread costs more than it saves."""
-_NEAR = 0.05
-"""A preconditioner serves loads that differ from its own by this share."""
+_MOST_CHUNKS = 16
+_NEIGHBOURHOOD_RADIUS = 0.05
+"""A preconditioner serves loads that differ, in sum, by this share from those it was made for."""
 
 
 class Bushes:
-    """Each tree's steps, in bundles with the choice sets that load them. One serves a whole run."""
+    """The logit route set of every origin, as arrays for Dial's algorithm, divided among threads.
 
-    def __init__(self, system: FlowSystem, routes: RouteSet, spread: Floats, threads: int) -> None:
-        self.system, self.routes, self.spread, self._threads = system, routes, spread, threads
-        self.choices = choices = SortedChoices(system)
-        self.steps = routes.point_start, routes.step_start, routes.tail, choices.row_of[routes.arc]
-        self.rows = sum(choices.further.shape)
-        self.rate = np.repeat(1 / spread, np.diff(routes.point_start))
+    There is one bush for each tree of the commodities, and `inverse_dispersion` is 1 / μ by bush.
+    A *bundle* is a run of bushes that carries all trips of some choice sets: bundle k has the
+    bushes `bush_start[k]:bush_start[k + 1]`, and `bundle_of` is by choice set. A *chunk* is a run
+    of bundles that one thread takes. Nothing here depends on the costs, so one object serves a
+    whole run.
+    """
+
+    def __init__(
+        self, system: FlowSystem, routes: RouteSet, inverse_dispersion: Floats, threads: int
+    ) -> None:
+        self.system = system
+        self.routes = routes
+        self.inverse_dispersion = inverse_dispersion
+        self._threads = threads
+        self.choices = SortedChoices(system)
+        row_of_step = self.choices.row_of[routes.arc]
+        self.steps: passes.Steps = routes.point_start, routes.step_start, routes.tail, row_of_step
+        self.dispersion = np.repeat(1 / inverse_dispersion, np.diff(routes.point_start))
         """By point: μ."""
-        start, commodities, sizes = choices.demands
-        self.demands = start, routes.end[commodities], sizes
+        choice_start, commodities, trips = self.choices.demands
+        self.demands = choice_start, routes.end[commodities], trips
+        """By sorted choice: the points at which its trips end."""
+        self.bush_start, self.bundle_of = self._bundles()
 
-        tree = np.searchsorted(system.commodities.tree_start, commodities, "right") - 1
-        owner = np.repeat(system.set_of[choices.order], np.diff(start))
-        first = np.full(len(system.can_supply), len(spread) - 1)
-        np.minimum.at(first, owner, tree)
-        reach = np.arange(len(spread))
-        np.maximum.at(reach, first[owner], tree)
-        ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(len(spread)))
-        self.tree_start, self.bundle_of = np.append(0, ends + 1), np.searchsorted(ends, first)
-        count = min(len(routes.tail) // _STEPS_PER_CHUNK + 1, _MOST_CHUNKS, len(ends))
-        self.chunks = np.array_split(
-            np.arange(len(ends)), count + count % 2 * (1 < count < len(ends))
-        )
+        bundles = len(self.bush_start) - 1
+        count = min(len(routes.tail) // _STEPS_PER_CHUNK + 1, _MOST_CHUNKS, bundles)
+        if count % 2 and 1 < count < bundles:
+            count += 1  # An even number divides well between two threads.
+        self.chunks = np.array_split(np.arange(bundles), count)
         """They do not depend on the number of threads, and so no sum does."""
 
+    def _bundles(self) -> tuple[Ints, Ints]:
+        """Group consecutive bushes into the smallest bundles that split no choice set's trips.
+
+        Returns where each bundle's bushes start, and the bundle of each choice set.
+        """
+        system, count = self.system, len(self.inverse_dispersion)
+        choice_start, commodities, _ = self.choices.demands
+        bush = np.searchsorted(system.commodities.tree_start, commodities, "right") - 1
+        choice_set = np.repeat(system.set_of[self.choices.order], np.diff(choice_start))
+        first_bush = np.full(len(system.can_supply), count - 1)
+        np.minimum.at(first_bush, choice_set, bush)
+        joined_up_to = np.arange(count)
+        np.maximum.at(joined_up_to, first_bush[choice_set], bush)
+        last_bushes = np.flatnonzero(np.maximum.accumulate(joined_up_to) == np.arange(count))
+        return np.append(0, last_bushes + 1), np.searchsorted(last_bushes, first_bush)
+
     def in_chunks(self, work: Callable[[Ints], Any]) -> list[Any]:
-        """Run the work on each chunk of bundles."""
+        """Call `work` on each chunk of the origins, in threads, and return the results in order.
+
+        Its argument is the numbers of the chunk's bundles.
+        """
         return in_threads(self._threads, work, self.chunks)
 
-    def trees(self, bundles: Ints) -> Ints:
-        return np.arange(self.tree_start[bundles[0]], self.tree_start[bundles[-1] + 1])
+    def bushes_in(self, bundles: Ints) -> Ints:
+        """Return the numbers of the bushes that make up a run of consecutive bundles."""
+        return np.arange(self.bush_start[bundles[0]], self.bush_start[bundles[-1] + 1])
 
-    def splits(self, cost: Floats) -> "Splits":
-        """Return the logit's splits at those costs of the loads."""
-        splits, logsum = np.empty(len(self.routes.tail)), np.empty(len(self.rate))
-        by_row = self.choices.to_rows(cost)
-        self.in_chunks(
-            lambda own: passes.split(
-                self.steps, self.trees(own), self.spread, by_row, splits, logsum
+    def splits_at(self, cost: Floats) -> "Splits":
+        """Return the logit route choice of all origins at these costs by load."""
+        by_step = np.empty(len(self.routes.tail))
+        logsum = np.empty(len(self.dispersion))
+        cost_by_row = self.choices.to_rows(cost)
+
+        def work(bundles: Ints) -> None:
+            bushes = self.bushes_in(bundles)
+            passes.forward_pass(
+                self.steps, bushes, self.inverse_dispersion, cost_by_row, by_step, logsum
             )
-        )
-        return Splits(self, splits, logsum[self.routes.end])
+
+        self.in_chunks(work)
+        return Splits(self, by_step, logsum[self.routes.end])
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """The loads that are close enough to `load` for one preconditioner to serve them all."""
+    """The load vectors that are close enough to `centre` for one preconditioner to serve them all.
 
-    load: Floats
+    Warm starts hand it on while they stay inside, and the solver files its preconditioners under
+    it.
+    """
+
+    centre: Floats
 
     def contains(self, load: Floats) -> bool:
-        return bool(np.abs(load - self.load).sum() <= _NEAR * np.abs(load).sum())
+        return bool(np.abs(load - self.centre).sum() <= _NEIGHBOURHOOD_RADIUS * np.abs(load).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """How every commodity spreads over its routes. It stands in for a list of paths."""
+    """The logit route choice of all trips, stored as shares at each junction and not by path."""
 
     bushes: Bushes
     by_step: Floats
+    """By step: its share of the trips that reach its head."""
     logsum: Floats
-    """By commodity."""
+    """By commodity: the expected least cost of its routes."""
     neighbourhood: Neighbourhood | None = None
+    """Set for the splits of a finished equilibrium."""
 
-    def carried(self, demand: Floats) -> tuple[Floats, Floats]:
-        """Return the loads that a demand makes, and the trips that pass each point."""
+    def load_demand(self, demand: Floats) -> tuple[Floats, Floats]:
+        """Load an O-D demand onto the routes. Return the loads and the trips through each point."""
         bushes = self.bushes
-        passing = totals(bushes.routes.end, demand, len(bushes.rate))
+        through = totals(bushes.routes.end, demand, len(bushes.dispersion))
 
         def work(bundles: Ints) -> Floats:
-            flow = np.zeros(bushes.rows)
-            passes.carry(bushes.steps, bushes.trees(bundles), self.by_step, passing, flow)
+            flow = np.zeros(bushes.choices.row_count)
+            passes.backward_pass(
+                bushes.steps, bushes.bushes_in(bundles), self.by_step, through, flow
+            )
             return flow
 
-        return bushes.choices.to_loads(np.sum(bushes.in_chunks(work), axis=0)), passing
+        flow = np.sum(bushes.in_chunks(work), axis=0)
+        return bushes.choices.to_loads(flow), through
 
     def on_arcs(self, demand: Floats, arcs: int) -> Floats:
-        """Return the flow that a demand puts on each arc."""
+        """Return the flow that an O-D demand puts on each of the network's `arcs` arcs."""
         routes = self.bushes.routes
-        passing = np.repeat(self.carried(demand)[1], np.diff(routes.step_start))
-        return totals(routes.arc, self.by_step * passing, arcs)
+        _, through = self.load_demand(demand)
+        through_head = np.repeat(through, np.diff(routes.step_start))
+        return totals(routes.arc, self.by_step * through_head, arcs)
 
 
 class LogitLoading:
-    """The slopes of the loading, in the forms that `ClosedFormSensitivity` asks for."""
+    """Dial's logit loading, linearised at given splits, for Newton steps and sensitivities.
 
-    def __init__(self, splits: Splits, routed: Floats, passing: Floats) -> None:
-        """`routed` and `passing` are what `splits.carried` gives for the present demand."""
-        self._bushes, self._splits = splits.bushes, splits.by_step
-        self._keen, self.choices = passing * splits.bushes.rate, splits.bushes.choices
-        self.detours = sp.csc_array((len(routed), 0))
-        self.switching = routed / splits.bushes.spread.min()
+    It implements `Loading`. `routed_load` and `through` are what `splits.load_demand` returns for
+    the present demand.
+    """
+
+    def __init__(self, splits: Splits, routed_load: Floats, through: Floats) -> None:
+        self._bushes = splits.bushes
+        self._splits = splits.by_step
+        self._switching_rate = through * splits.bushes.dispersion
+        self.choices = splits.bushes.choices
+        self.detours = sp.csc_array((len(routed_load), 0))
+        self.route_sensitivity = routed_load / splits.bushes.inverse_dispersion.min()
 
     def loads_of(self, demand: Any) -> Any:
-        bushes, columns = self._bushes, sp.csc_array(demand)
+        """Return the loads that each column of O-D demands causes, at fixed route shares."""
+        bushes = self._bushes
+        columns = sp.csc_array(demand)
         used = np.flatnonzero(np.diff(columns.indptr))
         start, commodities, trips = as_rows(columns[:, used])
-        flows, at_ends = np.zeros((len(used), bushes.rows)), bushes.routes.end[commodities]
-        passes.carry_columns(bushes.steps, self._splits, (start, at_ends, trips), flows)
+        demands = start, bushes.routes.end[commodities], trips
+        flows = np.zeros((len(used), self.choices.row_count))
+        passes.load_demands(bushes.steps, self._splits, demands, flows)
         loads = sp.csc_array(self.choices.to_loads(flows.T))
         loads = loads @ sp.eye_array(columns.shape[1], format="csr")[used]
         return loads if sp.issparse(demand) else loads.toarray()
 
-    def costs_of(self, cost: Floats) -> Floats:
+    def pair_costs_of(self, cost: Floats) -> Floats:
+        """Return each O-D pair's mean route cost, for each column of costs by load."""
         steps, end = self._bushes.steps, self._bushes.routes.end
         columns = np.ascontiguousarray(self.choices.to_rows(cost).T)
-        return np.array([passes.mean_costs(steps, self._splits, own)[end] for own in columns]).T
+        return np.array([passes.mean_costs(steps, self._splits, one)[end] for one in columns]).T
 
-    def by_set(self, amount: Floats) -> sp.csc_array:
+    def loads_by_set(self, amount: Floats) -> sp.csc_array:
+        """Return loads × choice sets: what each set loads if its choices take these trips."""
         system = self._bushes.system
-        places = np.arange(len(amount)), system.set_of
-        made = sp.csc_array((system.size * amount, places), (len(amount), len(system.can_supply)))
-        direct = system.direct_load.by_unknowns @ made
-        return sp.csc_array(self.loads_of(system.demand.by_unknowns @ made) + direct)
+        positions = np.arange(len(amount)), system.set_of
+        shape = len(amount), len(system.can_supply)
+        unknowns = sp.csc_array((system.size * amount, positions), shape)
+        direct = system.direct_load.by_unknowns @ unknowns
+        return sp.csc_array(self.loads_of(system.demand.by_unknowns @ unknowns) + direct)
 
-    def feedback(self, sets: Ints, give: Floats, weight: Floats, cost: Floats) -> Floats:
-        """Return M · cost. One column is shared among the threads, and several are left whole."""
-        bushes, choices, own = self._bushes, self.choices, self._bushes.bundle_of[sets]
-        first = starts_of(np.bincount(own, minlength=len(bushes.tree_start) - 1))
-        bundles = bushes.tree_start, first, sets[np.argsort(own, kind="stable")]
-        choosing = choices.set_start, bushes.demands, choices.direct, give, weight
-        is_single = cost.shape[1] == 1
-        by_row = choices.to_rows(cost.astype(float) if is_single else cost)
-        parts = (self._splits, self._keen), choosing, by_row
+    def load_decrease(self, response: SortedResponse, cost: Floats) -> Floats:
+        """Return the first-order fall in the loads when their costs rise by each column of `cost`.
 
-        def work(chosen: Ints, single: bool | None = True) -> Floats:
-            return passes.feedback(bushes.steps, bundles, chosen, *parts, single)
+        Both destinations and routes respond. A single column is split among the threads. Several
+        are not, since the caller then runs blocks of them in threads.
+        """
+        bushes, choices = self._bushes, self.choices
+        bundle_count = len(bushes.bush_start) - 1
+        bundle = bushes.bundle_of[response.sets]
+        first_set = starts_of(np.bincount(bundle, minlength=bundle_count))
+        bundles = bushes.bush_start, first_set, response.sets[np.argsort(bundle, kind="stable")]
+        logit = (
+            choices.set_start,
+            bushes.demands,
+            choices.direct_loads,
+            response.inverse_curvature,
+            response.marginal_share,
+        )
+        is_one_column = cost.shape[1] == 1
+        cost_by_row = choices.to_rows(cost.astype(float) if is_one_column else cost)
 
-        if is_single:
+        def work(selected: Ints) -> Floats:
+            return passes.load_decrease(
+                bushes.steps,
+                bundles,
+                selected,
+                self._splits,
+                self._switching_rate,
+                logit,
+                cost_by_row,
+                True if is_one_column else None,
+            )
+
+        if is_one_column:
             return choices.to_loads(np.sum(bushes.in_chunks(work), axis=0))
-        return choices.to_loads(work(np.arange(len(first) - 1), None))
+        return choices.to_loads(work(np.arange(bundle_count)))

@@ -1,7 +1,10 @@
-"""Dial's passes over the steps of a route set, forwards for costs and backwards for flows.
+"""The passes of Dial's algorithm over acyclic networks: forwards for costs, backwards for flows.
 
-A step's split is its share of the trips that reach its head. No pass forms exp(−μ · cost) of a
-whole route, so nothing underflows, whatever the dispersion.
+Each origin has an acyclic network of routes, called its *bush*, in a `RouteSet`. Its nodes are
+called *points*, and are numbered in topological order from the root. Its edges are called *steps*.
+A step's *split* is its share of the trips that reach its head.
+
+No pass forms exp(−μ · cost) of a whole route, so nothing underflows, whatever the dispersion.
 """
 
 import numpy as np
@@ -11,152 +14,208 @@ from netcap_pyomo.equilibrium.kernel import kernel
 from netcap_pyomo.equilibrium.separable.loading import Rows
 
 Steps = tuple[Ints, Ints, Ints, Ints]
-"""Where each tree's points start, where the steps into each point start, and by step its tail and
-its row of the costs."""
-Bundles = tuple[Ints, Ints, Ints]
-"""Where each bundle's trees start, where its choice sets start in the next array, and those sets.
+"""All bushes, as (point_start, step_start, tail, row_of).
 
-A bundle is a run of trees that holds every commodity of its choice sets. It is usually one tree."""
+Bush b has the points `point_start[b]:point_start[b + 1]`. The steps into point p are
+`step_start[p]:step_start[p + 1]`. Each step has a `tail` point, and a row in the array of costs."""
+Bundles = tuple[Ints, Ints, Ints]
+"""Groups of bushes that can be worked on independently, as (bush_start, first_set, sets).
+
+Bundle k has the bushes `bush_start[k]:bush_start[k + 1]`, and they carry all trips of the choice
+sets `sets[first_set[k]:first_set[k + 1]]`. A bundle is usually one bush."""
+Choices = tuple[Ints, Rows, Rows, Floats, Floats]
+"""The sorted choices, as (set_start, demands, direct_loads, inverse_curvature, marginal_share).
+
+The columns of `demands` are the points at which the trips end. See `SortedChoices`."""
 
 
 @kernel
-def split(
-    steps: Steps, trees: Ints, spread: Floats, cost: Floats, splits: Floats, logsum: Floats
+def forward_pass(
+    steps: Steps,
+    bushes: Ints,
+    inverse_dispersion: Floats,
+    cost: Floats,
+    splits: Floats,
+    logsum: Floats,
 ) -> None:
-    """Fill in the splits and the logsums of those trees."""
-    point_start, step_start, tail, row = steps
-    for tree in trees:
-        logsum[point_start[tree]], rate = 0.0, 1 / spread[tree]
-        for point in range(point_start[tree] + 1, point_start[tree + 1]):
-            first, last, least = step_start[point], step_start[point + 1], np.inf
+    """Run the forward pass of Dial's algorithm on the listed bushes, at the given arc costs.
+
+    It fills in `logsum`, the expected least cost to each point, and `splits`, each step's logit
+    share of the trips that reach its head. `inverse_dispersion` is 1 / μ by bush.
+    """
+    point_start, step_start, tail, row_of = steps
+    for bush in bushes:
+        logsum[point_start[bush]] = 0.0
+        dispersion = 1 / inverse_dispersion[bush]
+        for point in range(point_start[bush] + 1, point_start[bush + 1]):
+            first, last = step_start[point], step_start[point + 1]
+            # `splits` holds in turn the cost through each step, its weight, and its share.
+            least = np.inf
             for step in range(first, last):
-                splits[step] = logsum[tail[step]] + cost[row[step]]
+                splits[step] = logsum[tail[step]] + cost[row_of[step]]
                 least = min(least, splits[step])
             total = 0.0
             for step in range(first, last):
-                splits[step] = (
-                    np.exp(rate * (least - splits[step])) if splits[step] > least else 1.0
-                )
+                if splits[step] > least:
+                    splits[step] = np.exp(dispersion * (least - splits[step]))
+                else:
+                    splits[step] = 1.0
                 total += splits[step]
             for step in range(first, last):
                 splits[step] /= total
-            logsum[point] = least - spread[tree] * np.log(total) if total > 1 else least
+            logsum[point] = least - inverse_dispersion[bush] * np.log(total) if total > 1 else least
 
 
 @kernel
-def carry(steps: Steps, trees: Ints, splits: Floats, passing: Floats, flow: Floats) -> None:
-    """Carry the trips that end at each point back to the roots, and add them to `flow` by row."""
-    point_start, step_start, tail, row = steps
-    for tree in trees:
-        for point in range(point_start[tree + 1] - 1, point_start[tree], -1):
-            trips = passing[point]
+def backward_pass(
+    steps: Steps, bushes: Ints, splits: Floats, through: Floats, flow: Floats
+) -> None:
+    """Run the backward pass of Dial's algorithm, which loads trips onto the listed bushes.
+
+    `through` comes with the trips that end at each point, and leaves with all that reach it. The
+    flow on each step is added to `flow`, at the step's cost row.
+    """
+    point_start, step_start, tail, row_of = steps
+    for bush in bushes:
+        for point in range(point_start[bush + 1] - 1, point_start[bush], -1):
+            trips = through[point]
             for step in range(step_start[point], step_start[point + 1]):
-                passing[tail[step]] += splits[step] * trips
-                flow[row[step]] += splits[step] * trips
+                through[tail[step]] += splits[step] * trips
+                flow[row_of[step]] += splits[step] * trips
 
 
 @kernel
-def carry_columns(steps: Steps, splits: Floats, columns: Rows, flows: Floats) -> None:
-    """Fill in a row of `flows` for each sparse column of trips by point. Most touch one tree."""
-    point_start, (start, points, trips) = steps[0], columns
-    passing, is_touched = np.zeros(point_start[-1]), np.zeros(len(point_start), np.bool_)
-    for column in range(len(flows)):
-        for k in range(start[column], start[column + 1]):
-            passing[points[k]] += trips[k]
+def load_demands(steps: Steps, splits: Floats, demands: Rows, flows: Floats) -> None:
+    """Load several sparse demands at fixed splits, and add each one's flows to a row of `flows`.
+
+    Each row of `demands` gives the trips that end at some points. Only the bushes that it touches
+    are passed over, which is usually one.
+    """
+    point_start = steps[0]
+    demand_start, points, trips = demands
+    through = np.zeros(point_start[-1])
+    is_touched = np.zeros(len(point_start), np.bool_)
+    for demand in range(len(flows)):
+        for k in range(demand_start[demand], demand_start[demand + 1]):
+            through[points[k]] += trips[k]
             is_touched[np.searchsorted(point_start, points[k], "right") - 1] = True
-        trees = np.flatnonzero(is_touched)
-        carry(steps, trees, splits, passing, flows[column])
-        for tree in trees:
-            passing[point_start[tree] : point_start[tree + 1]], is_touched[tree] = 0.0, False
+        bushes = np.flatnonzero(is_touched)
+        backward_pass(steps, bushes, splits, through, flows[demand])
+        for bush in bushes:
+            through[point_start[bush] : point_start[bush + 1]] = 0.0
+            is_touched[bush] = False
 
 
 @kernel
 def mean_costs(steps: Steps, splits: Floats, cost: Floats) -> Floats:
-    """By point: the mean cost of the routes to it."""
-    _, step_start, tail, row = steps
+    """Return, for each point, the mean cost of the routes from its origin, weighted by use."""
+    _, step_start, tail, row_of = steps
     mean = np.zeros(len(step_start) - 1)
     for point in range(len(mean)):
         for step in range(step_start[point], step_start[point + 1]):
-            mean[point] += splits[step] * (mean[tail[step]] + cost[row[step]])
+            mean[point] += splits[step] * (mean[tail[step]] + cost[row_of[step]])
     return mean
 
 
 @kernel
-def feedback(
+def load_decrease(
     steps: Steps,
     bundles: Bundles,
-    chosen: Ints,
-    routing: tuple[Floats, Floats],
-    choosing: tuple[Ints, Rows, Rows, Floats, Floats],
+    selected: Ints,
+    splits: Floats,
+    switching_rate: Floats,
+    choices: Choices,
     costs: Floats,
-    single: bool | None,
+    one_column: bool | None,
 ) -> Floats:
-    """Return M · costs for the `chosen` bundles: the loads lost to columns of dearer loads.
+    """Return the first-order fall in flows when arc costs rise by each column of `costs`.
 
-    `routing` holds the splits, and by point μ times the trips that pass it. `choosing` holds where
-    each set's choices start; each choice's demands by point, and its direct loads; and the give
-    and weight of each. With `single`, Numba compiles a copy for one column.
+    This is the derivative of Dial's loading and of the destination logit together, for the trips of
+    the `selected` bundles. `switching_rate` is, by point, μ times the trips that reach it.
+
+    `one_column` is True or None. Numba compiles a copy for each, and the first has no inner loops.
+    Sums go through a `scratch` row, so that the compiler can vectorise the loops over columns.
     """
     point_start, step_start, tail, row_of = steps
-    (tree_start, first_set, sets), (splits, keen) = bundles, routing
-    set_start, (end_start, ends, sizes), (load_start, loads, amounts), give, weight = choosing
-    width, real = np.uint64(costs.shape[1] if single is None else 1), costs.dtype.type
-    result, size = np.zeros(costs.shape, costs.dtype), np.diff(point_start[tree_start]).max()
-    along, lost = np.empty((2, size, costs.shape[1]), costs.dtype)
-    dearer = np.empty((np.diff(set_start).max(), costs.shape[1]), costs.dtype)
-    mean, row = np.empty(costs.shape[1], costs.dtype), np.empty(costs.shape[1], costs.dtype)
-    for bundle in chosen:
-        root = np.uint64(point_start[tree_start[bundle]])
-        count = np.uint64(point_start[tree_start[bundle + 1]]) - root
-        for point in range(count):
-            for c in range(width):
-                row[c] = 0
-            for step in range(step_start[root + point], step_start[root + point + np.uint64(1)]):
-                before, load, part = tail[step] - root, row_of[step], real(splits[step])
-                for c in range(width):
-                    row[c] += part * (along[before, c] + costs[load, c])
-            for c in range(width):
-                along[point, c] = row[c]
-        lost[:count] = 0
+    bush_start, first_set, sets = bundles
+    set_start, demands, direct_loads, inverse_curvature, marginal_share = choices
+    end_start, ends, trips = demands
+    load_start, loads, amounts = direct_loads
+    width = np.uint64(costs.shape[1] if one_column is None else 1)
+    real = costs.dtype.type
+    one = np.uint64(1)  # Numba turns an unsigned number plus a signed one into a float.
+    result = np.zeros(costs.shape, costs.dtype)
+    most_points = np.diff(point_start[bush_start]).max()
+    cost_to, lost = np.empty((2, most_points, costs.shape[1]), costs.dtype)
+    choice_cost = np.empty((np.diff(set_start).max(), costs.shape[1]), costs.dtype)
+    set_mean = np.empty(costs.shape[1], costs.dtype)
+    scratch = np.empty(costs.shape[1], costs.dtype)
+    for bundle in selected:
+        root = np.uint64(point_start[bush_start[bundle]])
+        point_count = np.uint64(point_start[bush_start[bundle + 1]]) - root
 
-        for own in sets[first_set[bundle] : first_set[bundle + 1]]:
-            first, choices = set_start[own], set_start[own + 1] - set_start[own]
-            mean[:], dearer[:choices] = 0, 0
-            for choice in range(choices):
-                for k in range(load_start[first + choice], load_start[first + choice + 1]):
-                    load, part = loads[k], real(amounts[k])
-                    for c in range(width):
-                        dearer[choice, c] += part * costs[load, c]
-                for k in range(end_start[first + choice], end_start[first + choice + 1]):
-                    end, part = ends[k] - root, real(sizes[k])
-                    for c in range(width):
-                        dearer[choice, c] += part * along[end, c]
-                part = real(weight[first + choice])
+        # Forwards: the rise in the mean cost to each point.
+        for point in range(point_count):
+            for c in range(width):
+                scratch[c] = 0
+            for step in range(step_start[root + point], step_start[root + point + one]):
+                before = tail[step] - root
+                row = row_of[step]
+                factor = real(splits[step])
                 for c in range(width):
-                    mean[c] += part * dearer[choice, c]
-            for choice in range(choices):
-                part = real(give[first + choice])
-                for c in range(width):
-                    row[c] = part * (dearer[choice, c] - mean[c])
-                for k in range(load_start[first + choice], load_start[first + choice + 1]):
-                    load, part = loads[k], real(amounts[k])
-                    for c in range(width):
-                        result[load, c] += part * row[c]
-                for k in range(end_start[first + choice], end_start[first + choice + 1]):
-                    end, part = ends[k] - root, real(sizes[k])
-                    for c in range(width):
-                        lost[end, c] += part * row[c]
+                    scratch[c] += factor * (cost_to[before, c] + costs[row, c])
+            for c in range(width):
+                cost_to[point, c] = scratch[c]
 
-        for back in range(count):
-            head = count - np.uint64(1) - back
-            switch = real(keen[root + head])
-            for step in range(step_start[root + head], step_start[root + head + np.uint64(1)]):
-                before, load, part = tail[step] - root, row_of[step], real(splits[step])
+        # The logit of each choice set: the trips that each choice, and so each end point, loses.
+        lost[:point_count] = 0
+        for choice_set in sets[first_set[bundle] : first_set[bundle + 1]]:
+            first = set_start[choice_set]
+            choice_count = set_start[choice_set + 1] - first
+            set_mean[:] = 0
+            choice_cost[:choice_count] = 0
+            for choice in range(choice_count):
+                for k in range(load_start[first + choice], load_start[first + choice + 1]):
+                    load = loads[k]
+                    factor = real(amounts[k])
+                    for c in range(width):
+                        choice_cost[choice, c] += factor * costs[load, c]
+                for k in range(end_start[first + choice], end_start[first + choice + 1]):
+                    end = ends[k] - root
+                    factor = real(trips[k])
+                    for c in range(width):
+                        choice_cost[choice, c] += factor * cost_to[end, c]
+                factor = real(marginal_share[first + choice])
                 for c in range(width):
-                    extra = along[before, c] + costs[load, c] - along[head, c]
-                    row[c] = part * (lost[head, c] + switch * extra)
+                    set_mean[c] += factor * choice_cost[choice, c]
+            for choice in range(choice_count):
+                factor = real(inverse_curvature[first + choice])
                 for c in range(width):
-                    result[load, c] += row[c]
+                    scratch[c] = factor * (choice_cost[choice, c] - set_mean[c])
+                for k in range(load_start[first + choice], load_start[first + choice + 1]):
+                    load = loads[k]
+                    factor = real(amounts[k])
+                    for c in range(width):
+                        result[load, c] += factor * scratch[c]
+                for k in range(end_start[first + choice], end_start[first + choice + 1]):
+                    end = ends[k] - root
+                    factor = real(trips[k])
+                    for c in range(width):
+                        lost[end, c] += factor * scratch[c]
+
+        # Backwards: each step loses its share of those trips, and those that switch to other steps.
+        for from_last in range(point_count):
+            head = point_count - one - from_last
+            rate = real(switching_rate[root + head])
+            for step in range(step_start[root + head], step_start[root + head + one]):
+                before = tail[step] - root
+                row = row_of[step]
+                factor = real(splits[step])
                 for c in range(width):
-                    lost[before, c] += row[c]
+                    above_mean = cost_to[before, c] + costs[row, c] - cost_to[head, c]
+                    scratch[c] = factor * (lost[head, c] + rate * above_mean)
+                for c in range(width):
+                    result[row, c] += scratch[c]
+                for c in range(width):
+                    lost[before, c] += scratch[c]
     return result

@@ -1,4 +1,9 @@
-"""The solver of logit routes on large networks: Newton's method on x = loading(costs(x))."""
+"""Stochastic user equilibrium with logit routes, by an inexact Newton method on Dial's loading.
+
+The loads x solve the fixed point x = loading(costs(x)), where the loading applies the logit of the
+destinations and that of the routes. Preconditioned conjugate gradients give each Newton direction,
+from products with the loading's Jacobian, and a line search sets the length of the step.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -13,11 +18,8 @@ from netcap_pyomo.equilibrium import state
 from netcap_pyomo.equilibrium.dial.bushes import Bushes, LogitLoading, Neighbourhood, Splits
 from netcap_pyomo.equilibrium.kernel import all_cores
 from netcap_pyomo.equilibrium.separable.choice import ChoiceModel
-from netcap_pyomo.equilibrium.separable.sensitivity import (
-    ClosedFormSensitivity,
-    Giving,
-    Preconditioner,
-)
+from netcap_pyomo.equilibrium.separable.loading import ChoiceResponse
+from netcap_pyomo.equilibrium.separable.sensitivity import ClosedFormSensitivity, Preconditioner
 from netcap_pyomo.equilibrium.state import Equilibrium, UndefinedError
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.inputs import Inputs
@@ -25,140 +27,204 @@ from netcap_pyomo.formulation.statement import Statement
 from netcap_pyomo.formulation.system import LEAST_SUPPLY
 from netcap_pyomo.profiles import Profile
 
-_MOST_STEPS, _MOST_CUTS, _MOST_PRODUCTS = 300, 40, 200
-_ROUGH = 0.03
-"""Far from the solution, a Newton step is solved for to this share."""
+_MOST_NEWTON_STEPS = 300
+_MOST_BACKTRACKS = 40
+_MOST_CG_ITERATIONS = 200
+_LOOSEST_CG_TOLERANCE = 0.03
+_TIGHTEST_CG_TOLERANCE = 1e-4
+_DIAGONAL_SHARE = 0.3
+"""The diagonal of the loading's Jacobian is taken to be this share of its rough upper bound."""
 _OVERSHOOT = 0.5
 """A step is too long if the objective then rises at this share of the rate at which it fell."""
+_SHORTEST_STEP = 1e-6
+"""If the costs are undefined even after so short a step, the solver gives up."""
 _ROUNDING = 1e-9
 """A gap below this that Newton steps no longer halve is rounding, which a large μ magnifies."""
 
 
-class _Demand:
-    """What one solve is given: the costs, the supplies, and the trips and loads that are fixed."""
+class _Problem:
+    """The data of one equilibrium problem: the cost functions, supplies and fixed trips at inputs.
+
+    `active` is the logit of the choice sets that have supply. `idle` is that of the others, whose
+    shares affect no cost.
+    """
 
     def __init__(self, statement: Statement, bushes: Bushes, inputs: Inputs) -> None:
-        self.statement, self.bushes, system = statement, bushes, statement.system
-        self.costs = statement.costs.load_costs(inputs)
-        self.own = statement.costs.choice_costs(inputs)
+        system = statement.system
+        self.statement = statement
+        self.bushes = bushes
+        self.inputs = inputs
+        self.load_costs = statement.costs.load_costs(inputs)
+        self.choice_costs = statement.costs.choice_costs(inputs)
         self.supply = np.maximum(system.supply.given(inputs), 0)
-        some = np.maximum(self.supply, LEAST_SUPPLY * system.flow_scale)[system.set_of]
-        self.whole = self.supply[system.set_of] * system.size
-        self.choosing = ChoiceModel(system, system.is_open & (self.whole > 0), self.own, some)
-        self.idle = ChoiceModel(system, system.is_open & (self.whole == 0), self.own, some)
-        self.trips, self.load = system.demand.given(inputs), system.direct_load.given(inputs)
+        """By choice set."""
+        self.full_amount = self.supply[system.set_of] * system.size
+        """By choice: the value of its variable at a share of 1."""
+        positive_supply = np.maximum(self.supply, LEAST_SUPPLY * system.flow_scale)[system.set_of]
+        is_active = system.is_open & (self.full_amount > 0)
+        is_idle = system.is_open & (self.full_amount == 0)
+        self.active = ChoiceModel(system, is_active, self.choice_costs, positive_supply)
+        self.idle = ChoiceModel(system, is_idle, self.choice_costs, positive_supply)
+        self.fixed_demand = system.demand.given(inputs)
+        self.fixed_load = system.direct_load.given(inputs)
 
 
-class _Guess:
-    """Some loads, and what travellers would do at their costs."""
+class _Iterate:
+    """A trial vector of loads, with the choices and the loading that its costs bring about.
 
-    def __init__(self, given: _Demand, load: Floats, shares: Floats) -> None:
-        system, self._given, self.load = given.statement.system, given, load
-        self.cost = given.costs.at(load)
-        state.priced_arcs(given.statement, self.cost)
-        self.splits = given.bushes.splits(self.cost)
-        self.shares = given.choosing.settled(self.splits.logsum, self.cost, shares)
-        self.unknowns = given.whole * self.shares
-        self._carried = self.splits.carried(given.trips + system.demand.by_unknowns @ self.unknowns)
-        self.loaded = self._carried[0] + given.load + system.direct_load.by_unknowns @ self.unknowns
-        self.excess = load - self.loaded
+    At an equilibrium `resulting_load` equals `load`. `shares` is only a starting guess.
+    """
+
+    def __init__(self, problem: _Problem, load: Floats, shares: Floats) -> None:
+        system = problem.statement.system
+        self._problem = problem
+        self.load = load
+        self.cost = problem.load_costs.at(load)
+        state.checked_arc_costs(problem.statement, self.cost)
+        self.splits = problem.bushes.splits_at(self.cost)
+        self.shares = problem.active.optimal_shares(self.splits.logsum, self.cost, shares)
+        self.unknowns = problem.full_amount * self.shares
+        demand = problem.fixed_demand + system.demand.by_unknowns @ self.unknowns
+        self._routed_load, self._through = self.splits.load_demand(demand)
+        direct_load = system.direct_load.by_unknowns @ self.unknowns
+        self.resulting_load = self._routed_load + problem.fixed_load + direct_load
+        self.residual = load - self.resulting_load
 
     @cached_property
     def gap(self) -> float:
-        """The share by which the loads differ from those that their costs bring about."""
-        return float(np.abs(self.excess).sum() / (np.abs(self.loaded).sum() or 1.0))
+        """The relative difference between the trial loads and those that their costs cause."""
+        return float(np.abs(self.residual).sum() / (np.abs(self.resulting_load).sum() or 1.0))
 
-    def direction(self, error: float, strong: Preconditioner | None) -> Floats:
-        """Return Newton's step d. In y = √H d it solves (I + √H M √H) y = −√H · excess."""
-        given, loading = self._given, LogitLoading(self.splits, *self._carried)
-        giving = Giving(loading.choices, given.own, given.supply, self.shares)
-        root = given.costs.slope(self.load) ** 0.5
+    def newton_direction(self, tolerance: float, preconditioner: Preconditioner | None) -> Floats:
+        """Return the Newton step in the loads, by conjugate gradients to a relative tolerance.
 
-        def lost(y: Floats) -> Floats:
-            return loading.feedback(*giving.sorted, (root * y)[:, None])[:, 0]
-
-        def damped(y: Floats) -> Floats:
-            guess = y / (1 + strength)
-            if strong:
-                guess[strong[0]] = y[strong[0]] - strong[1] @ y[strong[0]]
-            return guess
-
-        shape, strength = (len(root),) * 2, 0.3 * root**2 * loading.switching
-        y, _ = cg(
-            LinearOperator(shape, lambda y: y + root * lost(y), dtype=float),
-            -root * self.excess,
-            rtol=error,
-            maxiter=_MOST_PRODUCTS,
-            M=LinearOperator(shape, damped, dtype=float),
+        The step d solves (I + M H) d = −residual, where H holds the slopes of the costs, and −M is
+        the Jacobian of the loading. In y = √H d that system is symmetric.
+        """
+        problem = self._problem
+        loading = LogitLoading(self.splits, self._routed_load, self._through)
+        response = ChoiceResponse(
+            loading.choices, problem.choice_costs, problem.supply, self.shares
         )
-        return np.where(strength > error, y / root, -self.excess - lost(y))
+        root_slope = problem.load_costs.slope(self.load) ** 0.5
+        diagonal = _DIAGONAL_SHARE * root_slope**2 * loading.route_sensitivity
+
+        def load_decrease(y: Floats) -> Floats:
+            return loading.load_decrease(response.sorted, (root_slope * y)[:, None])[:, 0]
+
+        def precondition(y: Floats) -> Floats:
+            """Apply an approximate inverse: diagonal, but dense on the preconditioner's loads."""
+            result = y / (1 + diagonal)
+            if preconditioner:
+                rows, correction = preconditioner
+                result[rows] = y[rows] - correction @ y[rows]
+            return result
+
+        shape = len(root_slope), len(root_slope)
+        y, _ = cg(
+            LinearOperator(shape, lambda y: y + root_slope * load_decrease(y), dtype=float),
+            -root_slope * self.residual,
+            rtol=tolerance,
+            maxiter=_MOST_CG_ITERATIONS,
+            M=LinearOperator(shape, precondition, dtype=float),
+        )
+        # Where a cost is nearly flat, dividing by its slope would magnify the error in y.
+        return np.where(diagonal > tolerance, y / root_slope, -self.residual - load_decrease(y))
 
 
-class LogitSolver:
-    """It needs a model whose `costs` have no obstacle."""
+class DialSolver:
+    """Solve a lower level with logit routes by Newton's method on Dial's link-based loading.
+
+    It lists no paths, so it suits large networks. The model must be separable: each term of its
+    objective holds one unknown.
+    """
 
     name = "Newton's method on a link-based logit loading"
 
     def __init__(self, statement: Statement, profile: Profile, control: Control) -> None:
-        self.statement, self.profile, self._control = statement, profile, control
-        self._threads, spread = (
-            profile.lower.threads or all_cores(),
-            statement.costs.inverse_route_dispersion,
-        )
-        self._bushes = Bushes(statement.system, statement.routes, spread, self._threads)
-        self._preconditioners: WeakKeyDictionary[Neighbourhood, Preconditioner] = (
-            WeakKeyDictionary()
-        )
+        self.statement = statement
+        self.profile = profile
+        self._control = control
+        self._threads = profile.lower.threads or all_cores()
+        inverse_dispersion = statement.costs.inverse_route_dispersion
+        self._bushes = Bushes(statement.system, statement.routes, inverse_dispersion, self._threads)
+        self._preconditioners = WeakKeyDictionary[Neighbourhood, Preconditioner]()
+        """Those that sensitivities have made, kept while an equilibrium has their neighbourhood."""
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
+        """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
         statement, system = self.statement, self.statement.system
         state.require_supply(statement, inputs)
         self._control.counts["lower_level_solves"] += 1
-        known = start.paths.neighbourhood if start and isinstance(start.paths, Splits) else None
+        neighbourhood = None
+        if start and isinstance(start.paths, Splits):
+            neighbourhood = start.paths.neighbourhood
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
-            given = _Demand(statement, self._bushes, inputs)
+            problem = _Problem(statement, self._bushes, inputs)
             if start is None:
-                state.require_logit(system, given.own.inverse_dispersion)
-                at = _Guess(given, np.zeros(system.loads.size), system.is_open.astype(float))
+                state.require_logit(system, problem.choice_costs.inverse_dispersion)
+                at = _Iterate(problem, np.zeros(system.loads.size), system.is_open.astype(float))
             else:
-                at = _Guess(given, np.maximum(start.load, 0), start.shares)
-            at = self._newton(given, at, gap or self.profile.lower.gap, inputs, known)
-            shares = given.idle.settled(at.splits.logsum, at.cost, at.shares)
-            given.choosing.require_convex(shares)
-        load = np.where(at.loaded < 0, at.loaded, at.load)
-        known = known if known and known.contains(load) else Neighbourhood(load)
-        splits = replace(at.splits, neighbourhood=known)
-        parts = splits, load, at.cost, shares, at.unknowns, splits.logsum
-        return state.require_positive(Equilibrium(system, inputs, *parts, at.gap, 0.0))
+                at = _Iterate(problem, np.maximum(start.load, 0), start.shares)
+            at = self._solve_by_newton(problem, at, gap or self.profile.lower.gap, neighbourhood)
+            shares = problem.idle.optimal_shares(at.splits.logsum, at.cost, at.shares)
+            problem.active.require_convex(shares)
+        # Iterates are never negative. An edited balance may be, and is then refused below.
+        load = np.where(at.resulting_load < 0, at.resulting_load, at.load)
+        if neighbourhood is None or not neighbourhood.contains(load):
+            neighbourhood = Neighbourhood(load)
+        found = Equilibrium(
+            system=system,
+            inputs=inputs,
+            paths=replace(at.splits, neighbourhood=neighbourhood),
+            load=load,
+            cost=at.cost,
+            shares=shares,
+            unknowns=at.unknowns,
+            pair_cost=at.splits.logsum,
+            relative_gap=at.gap,
+            logit_residual=0.0,
+        )
+        return state.require_positive(found)
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
+        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator.
+
+        The solver keeps its preconditioner, for later solves and sensitivities nearby.
+        """
         splits = equilibrium.paths
         assert isinstance(splits, Splits) and splits.neighbourhood
-        loading = LogitLoading(splits, *splits.carried(equilibrium.demand))
-        threads = self._threads * (len(self._bushes.chunks) > 1)
+        loading = LogitLoading(splits, *splits.load_demand(equilibrium.demand))
+        threads = self._threads if len(self._bushes.chunks) > 1 else 0
         known = self._preconditioners.get(splits.neighbourhood)
         found = ClosedFormSensitivity(loading, self.statement.costs, equilibrium, threads, known)
         self._preconditioners[splits.neighbourhood] = found.preconditioner
         return found
 
-    def _newton(
-        self, given: _Demand, at: _Guess, goal: float, inputs: Inputs, known: Neighbourhood | None
-    ) -> _Guess:
-        control = self._control
-        for _ in range(_MOST_STEPS):
+    def _solve_by_newton(
+        self, problem: _Problem, at: _Iterate, goal: float, neighbourhood: Neighbourhood | None
+    ) -> _Iterate:
+        """Take Newton steps until the relative gap is within `goal`, or raise SolverError.
+
+        While the loads stay in `neighbourhood`, its preconditioner is used, if one was made.
+        """
+        for _ in range(_MOST_NEWTON_STEPS):
             if at.gap <= goal:
                 break
-            control.check()
-            control.counts["newton_steps"] += 1
-            error = np.clip(max(10 * at.gap, 0.1 * goal / at.gap), 1e-4, _ROUGH)
-            strong = self._preconditioners.get(known) if known and known.contains(at.load) else None
-            at, before = _searched(given, at, at.direction(error, strong)), at
+            self._control.check()
+            self._control.counts["newton_steps"] += 1
+            preconditioner = None
+            if neighbourhood and neighbourhood.contains(at.load):
+                preconditioner = self._preconditioners.get(neighbourhood)
+            direction = at.newton_direction(_forcing_term(at.gap, goal), preconditioner)
+            before = at
+            at = _line_search(problem, before, direction)
             if at is before or _ROUNDING > at.gap > 0.5 * before.gap:
                 break
-        state.require_rising(self.statement, inputs, at.load)
-        if (at.loaded < 0).any() or at.gap <= max(goal, _ROUNDING):
+        state.require_rising(self.statement, problem.inputs, at.load)
+        if (at.resulting_load < 0).any() or at.gap <= max(goal, _ROUNDING):
             return at
         raise SolverError(
             f"The logit loading stalled at a relative gap of {at.gap:.1e}, short of {goal:g}. "
@@ -167,23 +233,36 @@ class LogitSolver:
         )
 
 
-def _searched(given: _Demand, at: _Guess, direction: Floats) -> _Guess:
-    """Shorten the step until it is not too long.
+def _forcing_term(gap: float, goal: float) -> float:
+    """Return the relative tolerance to which an inexact Newton step is solved at the present gap.
 
-    The excess is the gradient of a convex function of the costs, so its product with the change in
-    costs is that function's slope along the step.
+    It falls with the gap, for fast convergence, but no further than is needed to reach the goal.
+    """
+    wanted = max(10 * gap, 0.1 * goal / gap)
+    return float(np.clip(wanted, _TIGHTEST_CG_TOLERANCE, _LOOSEST_CG_TOLERANCE))
+
+
+def _line_search(problem: _Problem, at: _Iterate, direction: Floats) -> _Iterate:
+    """Backtrack along a Newton direction, and return the first iterate that does not overshoot.
+
+    The residual is the gradient of a convex function of the costs, so its product with the change
+    in costs is that function's slope along the step. If no length will do, it returns `at` itself.
     """
     length = 1.0
-    for _ in range(_MOST_CUTS):
+    for _ in range(_MOST_BACKTRACKS):
         try:
-            there = _Guess(given, np.maximum(at.load + length * direction, 0), at.shares)
+            there = _Iterate(problem, np.maximum(at.load + length * direction, 0), at.shares)
         except UndefinedError:
-            if length < 1e-6:
+            if length < _SHORTEST_STEP:
                 raise
             length /= 4
             continue
-        fall, rise = ((there.cost - at.cost) @ own.excess for own in (at, there))
-        if there.gap < 0.5 * at.gap or (fall <= 0 and rise <= -_OVERSHOOT * fall):
+        cost_change = there.cost - at.cost
+        first_slope = cost_change @ at.residual
+        last_slope = cost_change @ there.residual
+        is_descent = first_slope <= 0 and last_slope <= -_OVERSHOOT * first_slope
+        if is_descent or there.gap < 0.5 * at.gap:
             return there
-        length *= np.clip(np.nan_to_num(fall / (fall - rise)), 0.25, 0.7) ** 0.5
+        secant_root = np.nan_to_num(first_slope / (first_slope - last_slope))
+        length *= np.clip(secant_root, 0.25, 0.7) ** 0.5
     return at

@@ -1,9 +1,15 @@
-"""Local fits of the model's costs, which the kernels evaluate between one refresh and the next.
+"""Local polynomial fits of the model's costs, which compiled kernels can evaluate.
 
-    cost(x + d) ≈ cost + slope · d + bend · ((x + d)⁴ − x⁴ − 4 x³ d)
+The model's own costs are NumPy expressions, which a kernel cannot call. So before each run of
+gradient projection, every load's cost is fitted around its present load x, the *centre*:
 
-The bend is matched to the true cost a little above x for d > 0, and at x / 2 for d < 0. A fit never
-falls with the load. For a constant, linear or fourth-power cost it is exact.
+    cost(x + d) ≈ cost + slope · d + quartic · ((x + d)⁴ − x⁴ − 4 x³ d)
+
+The quartic coefficient is matched to the true cost a little above x for d > 0, and at x / 2 for
+d < 0. A fit never falls with the load. For a constant, linear or fourth-power cost it is exact.
+
+The array of `fits` has a row for each load, and the columns that are named below. The first three
+follow the load as flow is shifted, and the others stay as they were fitted.
 """
 
 import numpy as np
@@ -13,40 +19,60 @@ from netcap_pyomo.equilibrium.kernel import kernel
 from netcap_pyomo.formulation.costs import LoadCosts
 
 LOAD, COST, SLOPE = 0, 1, 2
-_CENTRE, _UP, _DOWN = 3, 6, 7
+_CENTRE_LOAD, _CENTRE_COST, _CENTRE_SLOPE = 3, 4, 5
+_QUARTIC_ABOVE, _QUARTIC_BELOW = 6, 7
+FIT_COLUMNS = 8
+
+_ALLOWED_RISE = 1.5
+"""Along a move, the true costs may rise this many times as much as the fitted ones."""
+_COST_ROUNDING = 1e-13
+_SHORTEST_STEP = 1e-9
 
 
-def fitted(costs: LoadCosts, load: Floats) -> Floats:
-    """A row for each load: its present load, cost and slope; those at the centre; the two bends."""
-    cost, slope = costs.at(load), costs.slope(load)
+def fit_costs(costs: LoadCosts, load: Floats) -> Floats:
+    """Fit a quartic polynomial to each load's cost function near `load`; return a row for each."""
+    cost = costs.at(load)
+    slope = costs.slope(load)
 
-    def bend(step: Floats) -> Floats:
-        rest = costs.at(load + step) - cost - slope * step
-        return np.fmax(rest / (step**2 * (6 * load**2 + 4 * load * step + step**2)), 0)
+    def quartic_through(step: Floats) -> Floats:
+        """Return the fourth-power coefficients that make the fits exact at load + step."""
+        remainder = costs.at(load + step) - cost - slope * step
+        return np.fmax(remainder / (step**2 * (6 * load**2 + 4 * load * step + step**2)), 0)
 
-    up = bend(np.maximum(0.25 * load, 0.02 * costs.scale))
-    down = np.fmin(bend(-0.5 * load), slope / (4 * load**3))
-    return np.column_stack([load, cost, slope, load, cost, slope, up, np.where(load > 0, down, 0)])
+    above = quartic_through(np.maximum(0.25 * load, 0.02 * costs.scale))
+    # With a larger coefficient than the second, the fit would fall somewhere below the centre.
+    below = np.fmin(quartic_through(-0.5 * load), slope / (4 * load**3))
+    below = np.where(load > 0, below, 0)
+    return np.column_stack([load, cost, slope, load, cost, slope, above, below])
 
 
 @kernel
-def add(state: Floats, row: int, flow: float) -> float:
-    """Add flow to a load, bring its cost and slope up to date, and return the cost."""
-    load, x = max(state[row, LOAD] + flow, 0.0), state[row, _CENTRE]
-    d, slope = load - x, state[row, _CENTRE + SLOPE]
-    bend = d * (state[row, _UP] if d > 0 else state[row, _DOWN])
-    cost = state[row, _CENTRE + COST] + d * (slope + bend * (6 * x * x + (4 * x + d) * d))
-    state[row, LOAD], state[row, COST] = load, cost
-    state[row, SLOPE] = max(slope + 4 * bend * (3 * x * x + (3 * x + d) * d), 0.0)
+def add_flow(fits: Floats, row: int, flow: float) -> float:
+    """Add flow to one load, update its fitted cost and slope in `fits`, and return the new cost."""
+    load = max(fits[row, LOAD] + flow, 0.0)
+    x = fits[row, _CENTRE_LOAD]
+    d = load - x
+    slope = fits[row, _CENTRE_SLOPE]
+    quartic_d = d * (fits[row, _QUARTIC_ABOVE] if d > 0 else fits[row, _QUARTIC_BELOW])
+    cost = fits[row, _CENTRE_COST] + d * (slope + quartic_d * (6 * x * x + (4 * x + d) * d))
+    fits[row, LOAD] = load
+    fits[row, COST] = cost
+    fits[row, SLOPE] = max(slope + 4 * quartic_d * (3 * x * x + (3 * x + d) * d), 0.0)
     return cost
 
 
-def trusted_share(costs: LoadCosts, state: Floats) -> float:
-    """How much of a move to keep: less than all if the true costs rose far more than the fits."""
-    start, cost = state[:, _CENTRE], state[:, _CENTRE + COST]
-    move = state[:, LOAD] - start
-    allowed = 1.5 * move @ (state[:, COST] - cost) + 1e-13 * np.abs(move) @ np.abs(cost)
-    share = 1.0
-    while share > 1e-9 and not move @ (costs.at(start + share * move) - cost) <= allowed:
-        share /= 2
-    return share
+def safe_step_length(costs: LoadCosts, fits: Floats) -> float:
+    """Return the fraction to keep of a change in loads that was chosen on fitted costs.
+
+    It is 1, halved for as long as the true costs rise much more along the change than the fits did.
+    """
+    start, start_cost = fits[:, _CENTRE_LOAD], fits[:, _CENTRE_COST]
+    move = fits[:, LOAD] - start
+    rounding = _COST_ROUNDING * np.abs(move) @ np.abs(start_cost)
+    allowed = _ALLOWED_RISE * move @ (fits[:, COST] - start_cost) + rounding
+    length = 1.0
+    while length > _SHORTEST_STEP:
+        if move @ (costs.at(start + length * move) - start_cost) <= allowed:
+            break
+        length /= 2
+    return length

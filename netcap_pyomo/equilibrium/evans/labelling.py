@@ -1,4 +1,8 @@
-"""Shortest paths from one origin, found again at costs that have changed a little."""
+"""Shortest paths from one origin, reoptimised after the costs have changed a little.
+
+One label-correcting sweep, in the order in which the nodes were reached the last time, gets most
+distances right. Dijkstra's algorithm, on a 4-ary heap, then corrects the rest.
+"""
 
 import numpy as np
 
@@ -6,35 +10,56 @@ from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.equilibrium.kernel import kernel
 
 Graph = tuple[Ints, Ints, Ints, Ints, Bools]
-"""Where each node's links start in the next two arrays; links by tail; their heads; the tails of
-all links; through nodes."""
+"""A graph in forward-star form, as (out_start, out_links, out_heads, tail, through).
+
+The links out of node n are `out_links[out_start[n]:out_start[n + 1]]`, and `out_heads` holds their
+heads in the same order. `tail` is by link. `through` says, by node, whether paths may pass it."""
 
 Labels = tuple[Floats, Ints, Ints, Floats, Ints, Ints]
-"""By node: the distance, the last link, and the state. Then the heap, and the nodes it settled."""
+"""The work arrays of a search, as (distance, last_link, status, heap_keys, heap_nodes, settled).
 
-_OUTSIDE, _WAITING, _SETTLED = 0, 1, 2
+The first three are by node. `settled` lists the nodes in the order that they leave the heap."""
+
+_NOT_WAITING = 0
+_WAITING = 1
+"""The sweep has yet to scan the node."""
+_SETTLED = 2
+"""Dijkstra's algorithm has corrected the node's distance."""
 
 
 @kernel
 def new_labels(graph: Graph) -> Labels:
-    nodes, entries = len(graph[4]), 2 * len(graph[1]) + 1
-    by_node = np.empty(nodes), np.empty(nodes, np.uint32), np.empty(nodes, np.uint8)
-    return (*by_node, np.empty(entries), np.empty(entries, np.uint32), np.empty(nodes, np.uint32))
+    """Allocate the work arrays for shortest-path searches on a graph, uninitialised."""
+    _, out_links, _, _, through = graph
+    nodes = len(through)
+    heap_size = 2 * len(out_links) + 1
+    distance = np.empty(nodes)
+    last_link = np.empty(nodes, np.uint32)
+    status = np.empty(nodes, np.uint8)
+    heap_keys = np.empty(heap_size)
+    heap_nodes = np.empty(heap_size, np.uint32)
+    settled = np.empty(nodes, np.uint32)
+    return distance, last_link, status, heap_keys, heap_nodes, settled
 
 
 @kernel
-def _sift_up(keys: Floats, nodes: Ints, size: int, key: float, node: int) -> None:
+def _heap_push(keys: Floats, nodes: Ints, size: int, key: float, node: int) -> None:
+    """Insert a node with its key into a 4-ary min-heap that now has `size` entries."""
     slot = size
-    while slot > 0 and keys[(slot - 1) >> 2] > key:
-        keys[slot], nodes[slot] = keys[(slot - 1) >> 2], nodes[(slot - 1) >> 2]
-        slot = (slot - 1) >> 2
+    while slot > 0:
+        parent = (slot - 1) >> 2
+        if not keys[parent] > key:
+            break
+        keys[slot], nodes[slot] = keys[parent], nodes[parent]
+        slot = parent
     keys[slot], nodes[slot] = key, node
 
 
 @kernel
-def _sift_down(keys: Floats, nodes: Ints, size: int) -> None:
-    """Move the entry at `size` into the emptied root of a four-way heap."""
-    key, node, slot = keys[size], nodes[size], 0
+def _heap_remove_least(keys: Floats, nodes: Ints, size: int) -> None:
+    """Remove the root of a 4-ary min-heap, which leaves it with `size` entries."""
+    key, node = keys[size], nodes[size]
+    slot = 0
     while 4 * slot + 1 < size:
         least = 4 * slot + 1
         for child in range(least + 1, min(least + 4, size)):
@@ -50,55 +75,74 @@ def _sift_down(keys: Floats, nodes: Ints, size: int) -> None:
 def label(
     graph: Graph, cost: Floats, order: Ints, count: int, targets: Ints, labels: Labels
 ) -> int:
-    """Label every node as near as the furthest target. `cost` is in the order of links by tail.
+    """Find the shortest paths from the origin `order[0]` to the targets, warm from the last search.
 
-    `order[:count]` starts with the origin, and lists the nodes that were in reach the last time,
-    each after its parent. One sweep in that order gets most labels right, and Dijkstra's algorithm
-    mends the rest. Updates `order`, and returns its new count.
+    It fills in the distance and the last link of every node as near as the furthest target, in
+    `labels`. `cost` is in the order of the graph's `out_links`.
+
+    `order[:count]` lists the nodes that the last search reached, each after its parent. For a first
+    search `count` is 1. It updates `order` for the next search, and returns its new count.
     """
     out_start, out_links, out_heads, _, through = graph
-    distance, last_link, state, keys, nodes, settled = labels
-    distance[:], state[:], size = np.inf, _OUTSIDE, 0
+    distance, last_link, status, heap_keys, heap_nodes, settled = labels
+    distance[:] = np.inf
+    status[:] = _NOT_WAITING
     for k in range(count):
-        state[order[k]] = _WAITING
+        status[order[k]] = _WAITING
     distance[order[0]] = 0.0
-    for node in order[:count]:
-        state[node], here = _OUTSIDE, distance[node]
-        for k in range(out_start[node], out_start[node + 1]):
-            head, reached = out_heads[k], here + cost[k]
-            if reached < distance[head]:
-                distance[head], last_link[head] = reached, out_links[k]
-                if state[head] != _WAITING and through[head]:
-                    _sift_up(keys, nodes, size, reached, head)
-                    size += 1
 
-    furthest, mended = 0.0, 0
+    # The sweep. A node that improves when the sweep will not scan it again goes on the heap.
+    heap_size = 0
+    for node in order[:count]:
+        status[node] = _NOT_WAITING
+        here = distance[node]
+        for k in range(out_start[node], out_start[node + 1]):
+            head = out_heads[k]
+            reached = here + cost[k]
+            if reached < distance[head]:
+                distance[head] = reached
+                last_link[head] = out_links[k]
+                if status[head] != _WAITING and through[head]:
+                    _heap_push(heap_keys, heap_nodes, heap_size, reached, head)
+                    heap_size += 1
+
+    # Dijkstra's algorithm from those nodes.
+    furthest = 0.0
     for target in targets:
         furthest = max(furthest, distance[target])
-    while size and keys[0] <= furthest:
-        here, node = keys[0], nodes[0]
-        size -= 1
-        _sift_down(keys, nodes, size)
+    corrected = 0
+    while heap_size and heap_keys[0] <= furthest:
+        here, node = heap_keys[0], heap_nodes[0]
+        heap_size -= 1
+        _heap_remove_least(heap_keys, heap_nodes, heap_size)
         if here > distance[node]:
             continue
-        state[node], settled[mended], mended = _SETTLED, node, mended + 1
+        status[node] = _SETTLED
+        settled[corrected] = node
+        corrected += 1
         for k in range(out_start[node], out_start[node + 1]):
-            head, reached = out_heads[k], here + cost[k]
+            head = out_heads[k]
+            reached = here + cost[k]
             if reached < distance[head]:
-                distance[head], last_link[head] = reached, out_links[k]
+                distance[head] = reached
+                last_link[head] = out_links[k]
                 if through[head]:
-                    _sift_up(keys, nodes, size, reached, head)
-                    size += 1
+                    _heap_push(heap_keys, heap_nodes, heap_size, reached, head)
+                    heap_size += 1
 
+    # The next order: the nodes that were right, merged with the corrected ones. A merge by distance
+    # from the far end never puts a node before its parent.
     kept = 0
     for node in order[:count]:
-        order[kept] = node
-        kept += state[node] != _SETTLED and distance[node] <= furthest
-    # A merge by distance from the far end never puts a node before its parent.
-    count = kept + mended
-    while mended:
-        if distance[settled[mended - 1]] >= distance[order[kept - 1]]:
-            order[kept + mended - 1], mended = settled[mended - 1], mended - 1
+        if status[node] != _SETTLED and distance[node] <= furthest:
+            order[kept] = node
+            kept += 1
+    count = kept + corrected
+    while corrected:
+        if distance[settled[corrected - 1]] >= distance[order[kept - 1]]:
+            order[kept + corrected - 1] = settled[corrected - 1]
+            corrected -= 1
         else:
-            order[kept + mended - 1], kept = order[kept - 1], kept - 1
+            order[kept + corrected - 1] = order[kept - 1]
+            kept -= 1
     return count

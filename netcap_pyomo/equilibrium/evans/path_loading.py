@@ -1,4 +1,4 @@
-"""The map from choices to loads over the paths of a user equilibrium."""
+"""The network loading over the paths of a user equilibrium, linearised for its sensitivities."""
 
 from functools import cached_property
 from typing import Any
@@ -6,45 +6,68 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Floats, Ints
+from netcap_pyomo.arrays import Floats
 from netcap_pyomo.equilibrium.detours import used_detours
 from netcap_pyomo.equilibrium.evans import path_trees
-from netcap_pyomo.equilibrium.separable.loading import SortedChoices
+from netcap_pyomo.equilibrium.separable.loading import SortedChoices, SortedResponse
 from netcap_pyomo.equilibrium.state import Equilibrium
 
 
 class PathLoading:
-    """The loading over the paths of a user equilibrium, with their shares held."""
+    """The linear map from trips to loads over a user equilibrium's paths, at fixed path shares.
+
+    It implements `Loading`. Changes of route are left to its `detours`.
+    """
 
     def __init__(self, choices: SortedChoices, equilibrium: Equilibrium) -> None:
-        self.choices, self._paths = choices, equilibrium.path_set
-        self.detours, self.switching = used_detours(equilibrium), 0 * equilibrium.load
-        self._trees = path_trees.grow_trees(
+        self.choices = choices
+        self.detours = used_detours(equilibrium)
+        self.route_sensitivity = np.zeros_like(equilibrium.load)
+        self._paths = equilibrium.path_set
+        self._trees = path_trees.build_trees(
             self._paths.arrays, choices.set_start, choices.demands, choices.row_of
         )
 
     @cached_property
     def _usage(self) -> sp.csc_array:
-        weights = self.choices.system.arc_load
-        return weights @ self._paths.usage(weights.shape[1])
+        """The loads that one trip of each O-D pair causes, as a matrix of loads × pairs."""
+        arc_load = self.choices.system.arc_load
+        return arc_load @ self._paths.usage(arc_load.shape[1])
 
     def loads_of(self, demand: Any) -> Any:
+        """Return the loads that each column of O-D demands causes, at fixed path shares."""
         return self._usage @ demand
 
-    def costs_of(self, cost: Floats) -> Floats:
+    def pair_costs_of(self, cost: Floats) -> Floats:
+        """Return each O-D pair's mean path cost, for each column of costs by load."""
         return self._usage.T @ cost
 
-    def by_set(self, amount: Floats) -> sp.csc_array:
-        choices, (start, _, rows, _) = self.choices, self._trees
-        own, (first, loads, entries) = amount[choices.order], choices.direct
-        shape = sum(choices.further.shape), len(start) - 1
-        passing = path_trees.branch_flows(self._trees, choices.set_start, own)
-        direct = entries * np.repeat(own, np.diff(first)), loads, first[choices.set_start]
-        return choices.to_loads(
-            sp.csc_array((passing, rows, start), shape) + sp.csc_array(direct, shape)
-        )
-
-    def feedback(self, sets: Ints, give: Floats, weight: Floats, cost: Floats) -> Floats:
+    def loads_by_set(self, amount: Floats) -> sp.csc_array:
+        """Return loads × choice sets: what each set loads if its choices take these trips."""
         choices = self.choices
-        parts = self._trees, choices.direct, choices.set_start, sets, give, weight
-        return choices.to_loads(path_trees.feedback(*parts, choices.to_rows(cost)))
+        sorted_amount = amount[choices.order]
+        branch_start, _, row_of, _ = self._trees
+        shape = choices.row_count, len(branch_start) - 1
+        flows = path_trees.branch_flows(self._trees, choices.set_start, sorted_amount)
+        routed = sp.csc_array((flows, row_of, branch_start), shape)
+        load_start, loads, per_trip = choices.direct_loads
+        entries = per_trip * np.repeat(sorted_amount, np.diff(load_start))
+        direct = sp.csc_array((entries, loads, load_start[choices.set_start]), shape)
+        return choices.to_loads(routed + direct)
+
+    def load_decrease(self, response: SortedResponse, cost: Floats) -> Floats:
+        """Return the first-order fall in the loads when their costs rise by each column of `cost`.
+
+        Only the logit choices respond, and path shares stay fixed.
+        """
+        choices = self.choices
+        by_row = path_trees.load_decrease(
+            self._trees,
+            choices.direct_loads,
+            choices.set_start,
+            response.sets,
+            response.inverse_curvature,
+            response.marginal_share,
+            choices.to_rows(cost),
+        )
+        return choices.to_loads(by_row)

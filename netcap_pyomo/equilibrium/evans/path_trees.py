@@ -1,7 +1,8 @@
-"""Products with the map B from choices to loads, over the trees that each set's paths form.
+"""Fast products with the map B from choices to loads, over prefix trees of the paths.
 
-The paths of one choice set mostly share their first arcs, so its tree has far fewer branches than
-its paths have arcs. The kernels take the choices in the order of their sets.
+The paths of one choice set mostly share their first arcs. Merged into a prefix tree (a trie), they
+have far fewer *branches* than they have arcs in all. The kernels take the choices in the order of
+`SortedChoices`.
 """
 
 import numpy as np
@@ -12,126 +13,166 @@ from netcap_pyomo.equilibrium.kernel import kernel
 from netcap_pyomo.equilibrium.separable.loading import Rows
 
 Trees = tuple[Ints, Ints, Ints, Rows]
-"""Where each set's branches start; each branch's parent, and the row of the costs that it adds;
-and by choice, the branches at which its paths end, with the flow on each.
+"""One prefix tree for each choice set, as (branch_start, parent, row_of, path_ends).
 
-Branches count from their set's root, which is 0 and adds no cost."""
+Set s has the branches `branch_start[s]:branch_start[s + 1]`. Each branch has a `parent`, and stands
+for an arc with the cost row `row_of`. `path_ends` has a row for each choice: the branches at which
+its paths end, and the flow on each path per unit of the choice.
+
+Parents and ends are counted from the set's first branch. That is its root, which has no arc."""
 
 
 @kernel
-def grow_trees(paths: Paths, set_start: Ints, demands: Rows, row_of: Ints) -> Trees:
-    """`demands` holds the commodities of each choice, and `row_of` is by arc."""
+def build_trees(paths: Paths, set_start: Ints, demands: Rows, row_of_arc: Ints) -> Trees:
+    """Merge the paths of each choice set into a prefix tree, in which they share common beginnings.
+
+    `demands` has a row for each choice, with the trips that it adds to each O-D pair.
+    """
     pair_start, arc_start, arcs, share = paths
-    first, pairs, amounts = demands
-    ends, size = 0, len(set_start)
+    demand_start, pairs, trips = demands
+    path_count = 0
+    most_branches = len(set_start)
     for pair in pairs:
-        ends += pair_start[pair + 1] - pair_start[pair]
-        size += arc_start[pair_start[pair + 1]] - arc_start[pair_start[pair]]
-    parent, row = np.empty(size, np.uint32), np.empty(size, np.uint32)
-    twin = np.empty(size, np.int32)
-    end_start, end, flow = np.zeros(len(first), np.int64), np.empty(ends, np.uint32), np.empty(ends)
-    start, latest = np.zeros(len(set_start), np.int64), np.full(len(row_of), -1, np.int32)
-    count, ends = 0, 0
-    for own in range(len(set_start) - 1):
-        root, count = count, count + 1
-        parent[root], row[root] = 0, 0
-        for choice in range(set_start[own], set_start[own + 1]):
-            for k in range(first[choice], first[choice + 1]):
+        path_count += pair_start[pair + 1] - pair_start[pair]
+        most_branches += arc_start[pair_start[pair + 1]] - arc_start[pair_start[pair]]
+    branch_start = np.zeros(len(set_start), np.int64)
+    parent = np.empty(most_branches, np.uint32)
+    row_of = np.empty(most_branches, np.uint32)
+    end_start = np.zeros(len(demand_start), np.int64)
+    end = np.empty(path_count, np.uint32)
+    flow = np.empty(path_count)
+    # The branches of each arc form a linked list, from the latest back.
+    latest = np.full(len(row_of_arc), -1, np.int32)
+    earlier = np.empty(most_branches, np.int32)
+
+    branch_count = path_count = 0
+    for choice_set in range(len(set_start) - 1):
+        root = branch_count
+        branch_count += 1
+        parent[root] = 0
+        row_of[root] = 0
+        for choice in range(set_start[choice_set], set_start[choice_set + 1]):
+            for k in range(demand_start[choice], demand_start[choice + 1]):
                 for path in range(pair_start[pairs[k]], pair_start[pairs[k] + 1]):
                     at = 0
                     for arc in arcs[arc_start[path] : arc_start[path + 1]]:
                         branch = latest[arc]
                         while branch > root and parent[branch] != at:
-                            branch = twin[branch]
+                            branch = earlier[branch]
                         if branch <= root:
-                            branch, count = count, count + 1
-                            parent[branch], row[branch], twin[branch] = at, row_of[arc], latest[arc]
+                            branch = branch_count
+                            branch_count += 1
+                            parent[branch] = at
+                            row_of[branch] = row_of_arc[arc]
+                            earlier[branch] = latest[arc]
                             latest[arc] = branch
                         at = branch - root
-                    end[ends], flow[ends], ends = at, amounts[k] * share[path], ends + 1
-            end_start[choice + 1] = ends
-        start[own + 1] = count
-    return start, parent[:count].copy(), row[:count].copy(), (end_start, end, flow)
+                    end[path_count] = at
+                    flow[path_count] = trips[k] * share[path]
+                    path_count += 1
+            end_start[choice + 1] = path_count
+        branch_start[choice_set + 1] = branch_count
+    path_ends = end_start, end, flow
+    return branch_start, parent[:branch_count].copy(), row_of[:branch_count].copy(), path_ends
 
 
 @kernel
 def branch_flows(trees: Trees, set_start: Ints, amount: Floats) -> Floats:
-    """By branch: the flow along it from those amounts of the choices."""
-    start, parent, _, (end_start, end, flow) = trees
-    passing = np.zeros(len(parent))
-    for own in range(len(set_start) - 1):
-        root = start[own]
-        for choice in range(set_start[own], set_start[own + 1]):
+    """Return the flow on each branch of the path trees, when each choice takes `amount` trips."""
+    branch_start, parent, _, (end_start, end, flow) = trees
+    through = np.zeros(len(parent))
+    for choice_set in range(len(set_start) - 1):
+        root = branch_start[choice_set]
+        for choice in range(set_start[choice_set], set_start[choice_set + 1]):
             for k in range(end_start[choice], end_start[choice + 1]):
-                passing[root + end[k]] += flow[k] * amount[choice]
-        for branch in range(start[own + 1] - 1, root, -1):
-            passing[root + parent[branch]] += passing[branch]
-        passing[root] = 0.0
-    return passing
+                through[root + end[k]] += flow[k] * amount[choice]
+        for branch in range(branch_start[choice_set + 1] - 1, root, -1):
+            through[root + parent[branch]] += through[branch]
+        through[root] = 0.0
+    return through
 
 
 @kernel
-def feedback(
+def load_decrease(
     trees: Trees,
-    direct: Rows,
+    direct_loads: Rows,
     set_start: Ints,
     sets: Ints,
-    give: Floats,
-    weight: Floats,
+    inverse_curvature: Floats,
+    marginal_share: Floats,
     costs: Floats,
 ) -> Floats:
-    """Return the loads lost to columns of dearer loads: B (diag(give) − give · weightᵀ) Bᵀ · costs.
+    """Return the first-order fall in flows when arc costs rise by each column of `costs`.
 
-    `direct` holds what each choice loads other than by its paths. A scratch row stands between two
-    rows of one array, so that each loop is vectorised.
+    Only the logit choices of the listed `sets` respond, and path shares stay fixed. This is
+    B (diag(W) − W Ωᵀ) Bᵀ · costs, for W the `inverse_curvature` and Ω the `marginal_share`.
+    `direct_loads` holds what each choice loads other than by its paths.
+
+    Sums go through a `scratch` row, so that the compiler can vectorise the loops over columns.
     """
-    start, parent, row_of, (end_start, end, flow) = trees
-    load_start, loads, amounts = direct
-    width, real = np.uint64(costs.shape[1]), costs.dtype.type
+    branch_start, parent, row_of, (end_start, end, flow) = trees
+    load_start, loads, amounts = direct_loads
+    width = np.uint64(costs.shape[1])
+    real = costs.dtype.type
     result = np.zeros(costs.shape, costs.dtype)
-    along = np.empty((np.diff(start).max(), costs.shape[1]), costs.dtype)
-    dearer = np.empty((np.diff(set_start).max(), costs.shape[1]), costs.dtype)
-    mean, row = np.empty(costs.shape[1], costs.dtype), np.empty(costs.shape[1], costs.dtype)
-    for own in sets:
-        root, size = start[own], start[own + 1] - start[own]
-        first, count = set_start[own], set_start[own + 1] - set_start[own]
-        along[0], mean[:], dearer[:count] = 0, 0, 0
-        for branch in range(1, size):
-            before, load = parent[root + branch], row_of[root + branch]
+    by_branch = np.empty((np.diff(branch_start).max(), costs.shape[1]), costs.dtype)
+    choice_cost = np.empty((np.diff(set_start).max(), costs.shape[1]), costs.dtype)
+    set_mean = np.empty(costs.shape[1], costs.dtype)
+    scratch = np.empty(costs.shape[1], costs.dtype)
+    for choice_set in sets:
+        root = branch_start[choice_set]
+        branch_count = branch_start[choice_set + 1] - root
+        first = set_start[choice_set]
+        choice_count = set_start[choice_set + 1] - first
+
+        # Outwards: `by_branch` holds the rise in cost from the root to each branch.
+        by_branch[0] = 0
+        for branch in range(1, branch_count):
+            before = parent[root + branch]
+            row = row_of[root + branch]
             for c in range(width):
-                row[c] = along[before, c] + costs[load, c]
+                scratch[c] = by_branch[before, c] + costs[row, c]
             for c in range(width):
-                along[branch, c] = row[c]
-        for choice in range(count):
+                by_branch[branch, c] = scratch[c]
+        set_mean[:] = 0
+        choice_cost[:choice_count] = 0
+        for choice in range(choice_count):
             for k in range(load_start[first + choice], load_start[first + choice + 1]):
-                load, used = loads[k], real(amounts[k])
+                load = loads[k]
+                factor = real(amounts[k])
                 for c in range(width):
-                    dearer[choice, c] += used * costs[load, c]
+                    choice_cost[choice, c] += factor * costs[load, c]
             for k in range(end_start[first + choice], end_start[first + choice + 1]):
-                last, used = end[k], real(flow[k])
+                last = end[k]
+                factor = real(flow[k])
                 for c in range(width):
-                    dearer[choice, c] += used * along[last, c]
-            part = real(weight[first + choice])
+                    choice_cost[choice, c] += factor * by_branch[last, c]
+            factor = real(marginal_share[first + choice])
             for c in range(width):
-                mean[c] += part * dearer[choice, c]
-        along[:size] = 0
-        for choice in range(count):
-            part = real(give[first + choice])
+                set_mean[c] += factor * choice_cost[choice, c]
+
+        # Inwards: `by_branch` now holds the trips that each branch loses.
+        by_branch[:branch_count] = 0
+        for choice in range(choice_count):
+            factor = real(inverse_curvature[first + choice])
             for c in range(width):
-                row[c] = part * (dearer[choice, c] - mean[c])
+                scratch[c] = factor * (choice_cost[choice, c] - set_mean[c])
             for k in range(load_start[first + choice], load_start[first + choice + 1]):
-                load, used = loads[k], real(amounts[k])
+                load = loads[k]
+                factor = real(amounts[k])
                 for c in range(width):
-                    result[load, c] += used * row[c]
+                    result[load, c] += factor * scratch[c]
             for k in range(end_start[first + choice], end_start[first + choice + 1]):
-                last, used = end[k], real(flow[k])
+                last = end[k]
+                factor = real(flow[k])
                 for c in range(width):
-                    along[last, c] += used * row[c]
-        for branch in range(size - 1, 0, -1):
-            before, load = parent[root + branch], row_of[root + branch]
+                    by_branch[last, c] += factor * scratch[c]
+        for branch in range(branch_count - 1, 0, -1):
+            before = parent[root + branch]
+            row = row_of[root + branch]
             for c in range(width):
-                row[c] = along[branch, c]
-                result[load, c] += row[c]
+                scratch[c] = by_branch[branch, c]
+                result[row, c] += scratch[c]
             for c in range(width):
-                along[before, c] += row[c]
+                by_branch[before, c] += scratch[c]
     return result

@@ -1,4 +1,4 @@
-"""Column generation for a run of trees, and sums over paths."""
+"""Column generation by shortest paths, and sums over the known paths, as Numba kernels."""
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from netcap_pyomo.equilibrium.kernel import kernel
 from netcap_pyomo.formulation.paths import CHEAPER
 
 Paths = tuple[Ints, Ints, Ints, Floats]
+"""The arrays of a `PathSet`, as (pair_start, arc_start, arcs, share).
+
+Pair w has the paths `pair_start[w]:pair_start[w + 1]`. Path r has the arcs
+`arcs[arc_start[r]:arc_start[r + 1]]`, and takes `share[r]` of its pair's trips."""
 
 
 @kernel
@@ -24,85 +28,114 @@ def price_paths(
     pair_cost: Floats,
     flow_scale: float,
 ) -> tuple[Paths, float, float, float]:
-    """Return the used paths of these trees plus any cheaper one, and their residuals.
+    """Do one round of column generation for some origins: drop unused paths, and add shorter ones.
 
-    The trees are of the layer that starts at `first_arc`. The residuals are the excess cost, the
-    total cost, and the worst path's excess. A pair with no trips or no path yet gets its shortest
-    path alone. It fills in `pair_cost`.
+    It returns their new paths, the flow-weighted excess cost over the shortest paths, the total
+    cost, and the error of the worst single path. It writes each pair's least cost into `pair_cost`.
+    A pair with no trips, or no path yet, gets its shortest path alone.
+
+    Origin k has the pairs `tree_start[k]:tree_start[k + 1]`, and `orders[k]` and `counts[k]` are
+    its warm start for `label`. All are of one layer, whose arcs start at `first_arc`. `cost` is by
+    arc, and `target` is each pair's destination node.
     """
     pair_start, arc_start, arcs, share = paths
-    tail, cost_by_tail, labels = graph[3], cost[first_arc:][graph[1]], new_labels(graph)
-    distance, last_link, nodes = labels[0], labels[1], labels[5]
+    _, out_links, _, tail, _ = graph
+    out_cost = cost[first_arc:][out_links]
+    labels = new_labels(graph)
+    distance, last_link, _, _, _, backwards = labels  # The last is free between searches.
+
     first, last = tree_start[0], tree_start[-1]
-    room = pair_start[last] - pair_start[first] + last - first
+    most_paths = pair_start[last] - pair_start[first] + last - first
     new_pair_start = np.zeros(last - first + 1, np.int64)
-    new_arc_start, new_share = np.zeros(room + 1, np.int64), np.empty(room)
+    new_arc_start = np.zeros(most_paths + 1, np.int64)
+    new_share = np.empty(most_paths)
     old_size = arc_start[pair_start[last]] - arc_start[pair_start[first]]
     new_arcs = np.empty(old_size + old_size // 4 + len(tail), np.uint32)
-    count, filled, excess, total, worst = 0, 0, 0.0, 0.0, 0.0
+    path_count = arc_count = 0
+    excess_cost = total_cost = worst_path = 0.0
 
     for tree in range(len(orders)):
-        order, targets = orders[tree], target[tree_start[tree] : tree_start[tree + 1]]
-        counts[tree] = label(graph, cost_by_tail, order, counts[tree], targets, labels)
+        order = orders[tree]
+        targets = target[tree_start[tree] : tree_start[tree + 1]]
+        counts[tree] = label(graph, out_cost, order, counts[tree], targets, labels)
         for pair in range(tree_start[tree], tree_start[tree + 1]):
-            needed = filled + arc_start[pair_start[pair + 1]] - arc_start[pair_start[pair]]
-            if needed + len(nodes) > len(new_arcs):
-                larger = np.empty(2 * (needed + len(nodes)), np.uint32)
-                for k in range(filled):
+            known_arcs = arc_start[pair_start[pair + 1]] - arc_start[pair_start[pair]]
+            needed = arc_count + known_arcs + len(backwards)
+            if needed > len(new_arcs):
+                larger = np.empty(2 * needed, np.uint32)
+                for k in range(arc_count):
                     larger[k] = new_arcs[k]
                 new_arcs = larger
-            shortest, known, before = distance[target[pair]], np.inf, count
+            shortest = distance[target[pair]]
             pair_cost[pair] = shortest
+
+            # Copy the used paths, and sum their costs.
+            least_known = np.inf
+            first_path = path_count
             for path in range(pair_start[pair], pair_start[pair + 1]):
                 if share[path] > 0 and demand[pair] > 0:
                     path_cost = 0.0
                     for arc in arcs[arc_start[path] : arc_start[path + 1]]:
                         path_cost += cost[arc]
-                        new_arcs[np.uint64(filled)] = arc
-                        filled += 1
-                    known = min(known, path_cost)
-                    flow, dearer = share[path] * demand[pair], max(path_cost - shortest, 0.0)
-                    excess, total = excess + flow * dearer, total + flow * path_cost
-                    if dearer > worst * path_cost:
-                        worst = max(worst, min(dearer / path_cost, flow / flow_scale))
-                    new_share[count], new_arc_start[count + 1] = share[path], filled
-                    count += 1
-            if shortest < CHEAPER * known:
-                length, node = 0, target[pair]
+                        new_arcs[np.uint64(arc_count)] = arc
+                        arc_count += 1
+                    least_known = min(least_known, path_cost)
+                    flow = share[path] * demand[pair]
+                    excess = max(path_cost - shortest, 0.0)
+                    excess_cost += flow * excess
+                    total_cost += flow * path_cost
+                    if excess > worst_path * path_cost:
+                        worst_path = max(worst_path, min(excess / path_cost, flow / flow_scale))
+                    new_share[path_count] = share[path]
+                    path_count += 1
+                    new_arc_start[path_count] = arc_count
+
+            # Add the shortest path if it is new, by tracing it back from the destination.
+            if shortest < CHEAPER * least_known:
+                length = 0
+                node = target[pair]
                 while node != order[0]:
-                    nodes[length] = last_link[node]
-                    length, node = length + 1, tail[last_link[node]]
+                    backwards[length] = last_link[node]
+                    length += 1
+                    node = tail[last_link[node]]
                 for k in range(length):
-                    new_arcs[filled + k] = first_arc + nodes[length - 1 - k]
-                filled += length
-                new_share[count], new_arc_start[count + 1] = 1.0 * (count == before), filled
-                count += 1
-            new_pair_start[pair - first + 1] = count
-    starts, kept = new_arc_start[: count + 1], new_arcs[:filled].view(np.int32)
-    return (new_pair_start, starts, kept, new_share[:count]), excess, total, worst
+                    new_arcs[arc_count + k] = first_arc + backwards[length - 1 - k]
+                arc_count += length
+                new_share[path_count] = 1.0 if path_count == first_path else 0.0
+                path_count += 1
+                new_arc_start[path_count] = arc_count
+            new_pair_start[pair - first + 1] = path_count
+
+    new_paths = (
+        new_pair_start,
+        new_arc_start[: path_count + 1],
+        new_arcs[:arc_count].view(np.int32),
+        new_share[:path_count],
+    )
+    return new_paths, excess_cost, total_cost, worst_path
 
 
 @kernel
-def load_paths(paths: Paths, demand: Floats, load: Floats) -> None:
-    """Add the flows that a demand by pair puts on the arcs to `load`."""
+def load_paths(paths: Paths, demand: Floats, arc_flow: Floats) -> None:
+    """Split each O-D pair's demand among its paths by their shares, and add it to `arc_flow`."""
     pair_start, arc_start, arcs, share = paths
     for pair in range(len(demand)):
         if demand[pair] != 0:
             for path in range(pair_start[pair], pair_start[pair + 1]):
                 flow = share[path] * demand[pair]
                 for arc in arcs[arc_start[path] : arc_start[path + 1]]:
-                    load[arc] += flow
+                    arc_flow[arc] += flow
 
 
 @kernel
-def mean_costs(paths: Paths, pairs: Ints, cost: Floats) -> Floats:
-    """By pair: the cost of its paths, weighted by share. It is 0 for all but those pairs."""
+def mean_costs(paths: Paths, pairs: Ints, arc_cost: Floats) -> Floats:
+    """Return each O-D pair's mean path cost, weighted by share. Pairs not in `pairs` get 0."""
     pair_start, arc_start, arcs, share = paths
     mean = np.zeros(len(pair_start) - 1)
     for pair in pairs:
         for path in range(pair_start[pair], pair_start[pair + 1]):
             path_cost = 0.0
             for k in range(arc_start[path], arc_start[path + 1]):
-                path_cost += cost[arcs[k]]
+                path_cost += arc_cost[arcs[k]]
             mean[pair] += share[path] * path_cost
     return mean

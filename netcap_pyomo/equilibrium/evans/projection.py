@@ -1,180 +1,232 @@
-"""Gradient projection: with demand held, shift flow to each pair's cheapest known path."""
+"""Route choice by gradient projection: at fixed demand, shift flow to each pair's cheapest path.
+
+Pairs are taken one at a time, as in Gauss-Seidel, and the costs follow each shift at once. The size
+of a shift is a Newton step on the difference in cost between the two paths. The costs are the local
+`fits`.
+"""
 
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.equilibrium.evans.fits import COST, SLOPE, add
+from netcap_pyomo.equilibrium.evans.fits import COST, SLOPE, add_flow
 from netcap_pyomo.equilibrium.evans.pricing import Paths
 from netcap_pyomo.equilibrium.kernel import kernel
 from netcap_pyomo.formulation.paths import CHEAPER
 
-Rivals = tuple[Ints, Ints, Ints, Ints, Ints]
-"""The pairs that have several paths; their first path; where their paths start in the next array;
-where each path's entries start in the next; and its entries of W, less those that all share."""
-Weights = tuple[Ints, Ints, Floats]
-"""W: where each arc's entries start, and each entry's load and weight."""
+ArcLoads = tuple[Ints, Ints, Floats]
+"""The sparse matrix of what each arc loads, as (entry_start, load, weight).
+
+Arc a has the *entries* `entry_start[a]:entry_start[a + 1]`. One unit of flow on it adds `weight[k]`
+to the load `load[k]`, for each of its entries k."""
+Alternatives = tuple[Ints, Ints, Ints, Ints, Ints]
+"""The pairs that have several paths, as (pairs, first_path, path_start, entry_start, entries).
+
+Row i stands for the pair `pairs[i]`, whose paths start at `first_path[i]` in the `PathSet`. Here
+they are numbered `path_start[i]:path_start[i + 1]`. Path r has the `ArcLoads` entries
+`entries[entry_start[r]:entry_start[r + 1]]`, without the arcs that all paths of its pair share."""
 
 _FOCUSED_SWEEPS = 6
+"""After each full sweep, so many more go over the pairs that were furthest from equilibrium."""
+_FOCUS_SHARE = 0.1
+"""Those are the pairs with more than this share of the mean excess cost."""
 _OVERSHOOT = 0.9
 """A shift is halved if it reverses more than this share of the difference in cost."""
+_MOST_HALVINGS = 30
 
 
 @kernel
-def find_rivals(paths: Paths, weights: Weights) -> Rivals:
+def find_alternatives(paths: Paths, arc_loads: ArcLoads) -> Alternatives:
+    """Collect the O-D pairs that have several paths, with the parts in which those paths differ.
+
+    Only these pairs and parts matter to gradient projection.
+    """
     pair_start, arc_start, arcs, _ = paths
-    entry_start = weights[0]
-    size, path_count, entries = 0, 0, 0
+    arc_entry_start = arc_loads[0]
+
+    # Count first, to size the arrays.
+    row_count = path_count = entry_count = 0
     for pair in range(len(pair_start) - 1):
         first, last = pair_start[pair], pair_start[pair + 1]
         if last - first > 1:
-            size, path_count = size + 1, path_count + last - first
+            row_count += 1
+            path_count += last - first
             for arc in arcs[arc_start[first] : arc_start[last]]:
-                entries += entry_start[arc + 1] - entry_start[arc]
-    pairs, first_path = np.empty(size, np.int64), np.empty(size, np.int64)
-    rival_start, own_start = np.zeros(size + 1, np.int64), np.zeros(path_count + 1, np.int64)
-    own, users = np.empty(entries, np.uint32), np.zeros(len(entry_start), np.int32)
-    size, path_count, entries = 0, 0, 0
+                entry_count += arc_entry_start[arc + 1] - arc_entry_start[arc]
+    pairs = np.empty(row_count, np.int64)
+    first_path = np.empty(row_count, np.int64)
+    path_start = np.zeros(row_count + 1, np.int64)
+    entry_start = np.zeros(path_count + 1, np.int64)
+    entries = np.empty(entry_count, np.uint32)
+
+    paths_using = np.zeros(len(arc_entry_start), np.int32)
+    row_count = path_count = entry_count = 0
     for pair in range(len(pair_start) - 1):
         first, last = pair_start[pair], pair_start[pair + 1]
         if last - first < 2:
             continue
         for arc in arcs[arc_start[first] : arc_start[last]]:
-            users[arc] += 1
+            paths_using[arc] += 1
         for path in range(first, last):
             for arc in arcs[arc_start[path] : arc_start[path + 1]]:
-                if users[arc] < last - first:
-                    for entry in range(entry_start[arc], entry_start[arc + 1]):
-                        own[entries], entries = entry, entries + 1
+                if paths_using[arc] < last - first:
+                    for entry in range(arc_entry_start[arc], arc_entry_start[arc + 1]):
+                        entries[entry_count] = entry
+                        entry_count += 1
             path_count += 1
-            own_start[path_count] = entries
+            entry_start[path_count] = entry_count
         for arc in arcs[arc_start[first] : arc_start[last]]:
-            users[arc] = 0
-        pairs[size], first_path[size], rival_start[size + 1] = pair, first, path_count
-        size += 1
-    return pairs, first_path, rival_start, own_start, own
+            paths_using[arc] = 0
+        pairs[row_count] = pair
+        first_path[row_count] = first
+        row_count += 1
+        path_start[row_count] = path_count
+    return pairs, first_path, path_start, entry_start, entries
 
 
 @kernel
-def _shift(
-    state: Floats,
-    weights: Weights,
-    dear: Ints,
-    cheap: Ints,
+def _shift_flow(
+    fits: Floats,
+    arc_loads: ArcLoads,
+    from_path: Ints,
+    to_path: Ints,
     marks: Ints,
-    nested: bool,
-    flow: float,
+    may_overlap: bool,
+    available: float,
 ) -> tuple[float, float]:
-    """Move up to `flow` from one path to another; return what moved and the cost difference.
+    """Shift flow from one path to a cheaper one, by a Newton step on their difference in cost.
 
-    The step is the cost difference over the summed slopes of the loads that the two do not share.
+    It moves at most `available`, and updates the loads and costs in `fits`. It returns the flow
+    that was moved, and the difference in cost beforehand.
+
+    The paths are given as entries of `arc_loads`. If they `may_overlap`, the zeroed work array
+    `marks` is used to skip the entries that they share.
     """
-    _, load, weight = weights
-    if nested:
-        for k in dear:
+    _, load, weight = arc_loads
+    if may_overlap:
+        for k in from_path:
             marks[k] += 1
-        for k in cheap:
+        for k in to_path:
             marks[k] += 1
-    dearer, cheaper, slope = 0.0, 0.0, 0.0
-    for k in dear:
+    from_cost = to_cost = slope = 0.0
+    for k in from_path:
         if marks[k] < 2:
-            dearer += weight[k] * state[load[k], COST]
-            slope += weight[k] * weight[k] * state[load[k], SLOPE]
-    for k in cheap:
+            from_cost += weight[k] * fits[load[k], COST]
+            slope += weight[k] * weight[k] * fits[load[k], SLOPE]
+    for k in to_path:
         if marks[k] < 2:
-            cheaper += weight[k] * state[load[k], COST]
-            slope += weight[k] * weight[k] * state[load[k], SLOPE]
-    moved, difference = 0.0, dearer - cheaper
+            to_cost += weight[k] * fits[load[k], COST]
+            slope += weight[k] * weight[k] * fits[load[k], SLOPE]
+    difference = from_cost - to_cost
+    moved = 0.0
     if difference > 0:
-        step = flow if slope * flow <= difference else difference / slope
-        for _ in range(30):
-            after = 0.0
-            for k in dear:
+        step = available if slope * available <= difference else difference / slope
+        for _ in range(_MOST_HALVINGS):
+            new_difference = 0.0
+            for k in from_path:
                 if marks[k] < 2:
-                    after += weight[k] * add(state, load[k], -step * weight[k])
-            for k in cheap:
+                    new_difference += weight[k] * add_flow(fits, load[k], -step * weight[k])
+            for k in to_path:
                 if marks[k] < 2:
-                    after -= weight[k] * add(state, load[k], step * weight[k])
+                    new_difference -= weight[k] * add_flow(fits, load[k], step * weight[k])
             moved += step
             # A slope taken on a nearly empty link can overshoot by far; then go back half way.
-            if after > -_OVERSHOOT * difference - (1 - CHEAPER) * cheaper:
+            if new_difference > -_OVERSHOOT * difference - (1 - CHEAPER) * to_cost:
                 break
             step = -moved / 2
-    if nested:
-        for k in dear:
+    if may_overlap:
+        for k in from_path:
             marks[k] = 0
-        for k in cheap:
+        for k in to_path:
             marks[k] = 0
     return moved, max(difference, 0.0)
 
 
 @kernel
-def _equalise(
-    rivals: Rivals,
-    weights: Weights,
+def _equilibrate_pair(
+    alternatives: Alternatives,
+    arc_loads: ArcLoads,
     row: int,
     share: Floats,
     demand: Floats,
-    state: Floats,
+    fits: Floats,
     marks: Ints,
 ) -> float:
-    """Make one pass over one pair's paths, and return the excess cost that it had."""
-    pairs, first_path, rival_start, own_start, own = rivals
-    first, last, trips = rival_start[row], rival_start[row + 1], demand[pairs[row]]
-    offset = first_path[row] - first
-    best, least = first, np.inf
+    """Shift flow from each of one O-D pair's paths to its cheapest, updating `share` and `fits`.
+
+    `row` is the pair's place in `alternatives`. It returns the pair's excess cost before the
+    shifts: the sum of each path's flow times its cost above the cheapest.
+    """
+    pairs, first_path, path_start, entry_start, entries = alternatives
+    _, load, weight = arc_loads
+    first, last = path_start[row], path_start[row + 1]
+    trips = demand[pairs[row]]
+    offset = first_path[row] - first  # from a path's number here to its place in `share`
+    best = first
+    least_cost = np.inf
     for path in range(first, last):
         cost = 0.0
-        for k in own[own_start[path] : own_start[path + 1]]:
-            cost += weights[2][k] * state[weights[1][k], COST]
-        if cost < least:
-            best, least = path, cost
-    excess = 0.0
+        for k in entries[entry_start[path] : entry_start[path + 1]]:
+            cost += weight[k] * fits[load[k], COST]
+        if cost < least_cost:
+            best = path
+            least_cost = cost
+    may_overlap = last - first > 2
+    excess_cost = 0.0
     for path in range(first, last):
         flow = share[offset + path] * trips
         if path != best and flow > 0:
-            dear = own[own_start[path] : own_start[path + 1]]
-            cheap = own[own_start[best] : own_start[best + 1]]
-            moved, difference = _shift(state, weights, dear, cheap, marks, last - first > 2, flow)
-            part = share[offset + path] if moved >= flow else moved / trips
-            share[offset + path] -= part
-            share[offset + best] += part
-            excess += flow * difference
-    return excess
+            from_path = entries[entry_start[path] : entry_start[path + 1]]
+            to_path = entries[entry_start[best] : entry_start[best + 1]]
+            moved, difference = _shift_flow(
+                fits, arc_loads, from_path, to_path, marks, may_overlap, flow
+            )
+            moved_share = share[offset + path] if moved >= flow else moved / trips
+            share[offset + path] -= moved_share
+            share[offset + best] += moved_share
+            excess_cost += flow * difference
+    return excess_cost
 
 
 @kernel
-def project(
-    rivals: Rivals,
-    weights: Weights,
+def gradient_projection(
+    alternatives: Alternatives,
+    arc_loads: ArcLoads,
     share: Floats,
     demand: Floats,
-    state: Floats,
+    fits: Floats,
     goal: float,
-    sweeps: int,
+    most_sweeps: int,
 ) -> float:
-    """Sweep until the excess cost over known paths is within `goal`, and return it.
+    """Equilibrate route flows over the known paths by gradient projection, at fixed demand.
 
-    After each full sweep, the pairs that were furthest from equilibrium get a few more.
+    It updates the paths' `share` and the loads in `fits`. It stops once a sweep finds a total
+    excess cost within `goal`, and returns that of the last full sweep.
     """
-    marks = np.zeros(len(weights[1]), np.int32)
-    count = len(rivals[0])
-    excess, focus = np.empty(count), np.empty(count, np.int64)
+    marks = np.zeros(len(arc_loads[1]), np.int32)
+    row_count = len(alternatives[0])
+    excess = np.empty(row_count)
+    focus = np.empty(row_count, np.int64)
     total = 0.0
-    for _ in range(sweeps):
+    for _ in range(most_sweeps):
         total = 0.0
-        for row in range(count):
-            excess[row] = _equalise(rivals, weights, row, share, demand, state, marks)
+        for row in range(row_count):
+            excess[row] = _equilibrate_pair(
+                alternatives, arc_loads, row, share, demand, fits, marks
+            )
             total += excess[row]
         if total <= goal:
             break
-        size = 0
-        for row in range(count):
-            focus[size] = row
-            size += excess[row] > 0.1 * total / count
+        focus_count = 0
+        for row in range(row_count):
+            if excess[row] > _FOCUS_SHARE * total / row_count:
+                focus[focus_count] = row
+                focus_count += 1
         for _ in range(_FOCUSED_SWEEPS):
             kept = 0
-            for k in range(size):
-                focus[kept] = focus[k]
-                kept += _equalise(rivals, weights, focus[k], share, demand, state, marks) > 0
-            size = kept
+            for k in range(focus_count):
+                row = focus[k]
+                if _equilibrate_pair(alternatives, arc_loads, row, share, demand, fits, marks) > 0:
+                    focus[kept] = row
+                    kept += 1
+            focus_count = kept
     return total

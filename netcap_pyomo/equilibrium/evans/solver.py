@@ -1,84 +1,140 @@
-"""The lower-level solver for large networks."""
+"""The lower level by Evans's algorithm, with gradient projection for the routes.
+
+Each iteration generates columns: it finds the shortest paths, adds the new ones, and measures the
+relative gap. Over the known paths it then alternates two steps. Gradient projection moves flow
+between routes at fixed demand. Evans's step moves the destination choices towards their logit
+shares at fixed path shares.
+"""
 
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats, starts_of
+from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium import state
-from netcap_pyomo.equilibrium.evans.distribution import Distribution, routed
-from netcap_pyomo.equilibrium.evans.fits import LOAD, fitted, trusted_share
+from netcap_pyomo.equilibrium.evans.distribution import Distribution, routed_loads
+from netcap_pyomo.equilibrium.evans.fits import FIT_COLUMNS, LOAD, fit_costs, safe_step_length
+from netcap_pyomo.equilibrium.evans.generation import PathGenerator, PricedPaths, no_paths
 from netcap_pyomo.equilibrium.evans.joint_shift import shift_jointly
 from netcap_pyomo.equilibrium.evans.path_loading import PathLoading
-from netcap_pyomo.equilibrium.evans.pricing import load_paths, mean_costs, price_paths
-from netcap_pyomo.equilibrium.evans.projection import Rivals, find_rivals, project
-from netcap_pyomo.equilibrium.kernel import all_cores, in_threads
+from netcap_pyomo.equilibrium.evans.pricing import load_paths, mean_costs
+from netcap_pyomo.equilibrium.evans.projection import (
+    Alternatives,
+    find_alternatives,
+    gradient_projection,
+)
+from netcap_pyomo.equilibrium.kernel import all_cores
+from netcap_pyomo.equilibrium.separable.choice import ChoiceModel
 from netcap_pyomo.equilibrium.separable.loading import SortedChoices, as_rows
 from netcap_pyomo.equilibrium.separable.sensitivity import ClosedFormSensitivity
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
-from netcap_pyomo.formulation.costs import LoadCosts
 from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.formulation.statement import Statement
 from netcap_pyomo.formulation.system import LEAST_SUPPLY
 from netcap_pyomo.profiles import Profile
 
-_WORK_PER_CHUNK = 150_000
-"""In trees × edges. With less, handing work to a thread costs more than it saves."""
-_MAX_CHUNKS = 32
-_CRAWL, _STEEP, _PATIENCE = 4, 20, 300
-"""After so many iterations that do not halve the distance to the goal: shift all pairs jointly,
-allow for rounding in the shares, and give up."""
-_SORTING, _SORTED = 1e-2, 1e-8
-"""From cold, classes must trade routes with one another. Below the first gap they shift jointly
-by rough steps, and below the second by exact ones."""
-_LOST = 0.1
-"""From this gap up it gives up much sooner, as where trips cannot fit below the poles of costs."""
-_INNER = 0.02
+# An iteration makes progress if it halves the least distance to the goal so far. The next four
+# numbers count iterations in a row without progress.
+_BEFORE_JOINT_SHIFTS = 4
+"""After so many, every iteration also takes an exact Newton step on all pairs together."""
+_BEFORE_SUSPECTING_COSTS = 20
+"""After so many, it looks for a cost past its pole, and allows for rounding in the shares."""
+_BEFORE_GIVING_UP = 300
+_BEFORE_GIVING_UP_AT_LARGE_GAP = 40
+_LARGE_GAP = 0.1
+"""A gap that stays above this is hopeless, as where trips cannot fit below the poles of costs."""
+
+_CLASSES_APPROXIMATE_GAP = 1e-2
+_CLASSES_EXACT_GAP = 1e-8
+"""From cold, classes must trade routes with one another. Below the first gap they take approximate
+joint steps, and below the second exact ones."""
+
+_INNER_REDUCTION = 0.02
 """Between two searches for paths, the errors over the known ones are cut to this share."""
+_MOST_INNER_ROUNDS = 30
+"""Of gradient projection and Evans's step, between two searches for paths."""
+_SWEEPS_PER_ROUND = 2
+_SWEEPS_AT_FIXED_DEMAND = 20
+
+
+class _Problem:
+    """The data of one equilibrium problem: the cost functions, supplies and fixed trips at inputs.
+
+    `active` is the logit of the choice sets that have supply. `idle` is that of the others, whose
+    shares affect no cost.
+    """
+
+    def __init__(self, statement: Statement, inputs: Inputs) -> None:
+        self._system = system = statement.system
+        self.load_costs = statement.costs.load_costs(inputs)
+        self.choice_costs = costs = statement.costs.choice_costs(inputs)
+        supply = np.maximum(system.supply.given(inputs), 0)[system.set_of]
+        positive_supply = np.maximum(supply, LEAST_SUPPLY * system.flow_scale)
+        self.active = Distribution(system, system.is_open & (supply > 0), costs, positive_supply)
+        self.idle = ChoiceModel(system, system.is_open & (supply == 0), costs, positive_supply)
+        self.has_choices = bool(len(self.active.choices))
+        self.full_amount = supply * system.size
+        """By choice: the value of its variable at a share of 1."""
+        self._fixed_demand = system.demand.given(inputs)
+        self._fixed_load = system.direct_load.given(inputs)
+
+    def demand(self, shares: Floats) -> Floats:
+        """Return the trips of each O-D pair, fixed and variable, at these shares of the choices."""
+        return self._fixed_demand + self._system.demand.by_unknowns @ (self.full_amount * shares)
+
+    def load(self, shares: Floats, paths: PathSet, demand: Floats) -> Floats:
+        """Return the loads at these shares of the choices, with their demand on these paths."""
+        system = self._system
+        direct = self._fixed_load + system.direct_load.by_unknowns @ (self.full_amount * shares)
+        return direct + routed_loads(system, paths, demand)
+
+    def rounding_factor(self, load: Floats, cost: Floats, demand: Floats) -> float:
+        """Return the factor by which to widen the tolerance on shares when the logit is very sharp.
+
+        A logit multiplies a relative error in costs by θ · cost.
+        """
+        mean_cost = float(load @ cost) / (float(demand.sum()) or 1.0)
+        least = self.choice_costs.inverse_dispersion[self.active.choices].min()
+        return float(max(1.0, 0.1 * mean_cost / least))
 
 
 class EvansSolver:
-    """It needs a model whose `costs` have no obstacle."""
+    """Solve the lower level by Evans's algorithm, with gradient projection for the routes.
+
+    It suits large networks. The model must be separable: each term of its objective holds one
+    unknown.
+    """
 
     name = "Evans with gradient projection"
 
     def __init__(self, statement: Statement, profile: Profile, control: Control) -> None:
-        self.statement, self.profile, self._costs = statement, profile, statement.costs
-        self._system, self._control = statement.system, control
+        self.statement = statement
+        self.profile = profile
+        self._costs = statement.costs
+        self._system = statement.system
+        self._control = control
         self._threads = profile.lower.threads or all_cores()
-        roads, weights = self._system.commodities, self._system.arc_load
-        tail, head, through = roads.graph.tail, roads.graph.head, roads.graph.through
-        by_tail = np.argsort(tail, kind="stable")
-        arrays = starts_of(np.bincount(tail, minlength=len(through))), by_tail, head[by_tail], tail
-        self._graph: Any = (*(array.astype(np.uint32) for array in arrays), through.copy())
-        self._weights = as_rows(weights)
-        self._target, first = roads.sink.astype(np.uint32), roads.tree_start[:-1]
-        self._orders = np.empty((len(first), len(through)), dtype=np.uint32)
-        self._orders[:, 0], self._reached = roads.source[first], np.ones(len(first), int)
-        self._is_large = len(first) * len(by_tail) >= _WORK_PER_CHUNK
-        chunks = min(len(first) * len(by_tail) // _WORK_PER_CHUNK + 1, _MAX_CHUNKS)
-        cuts = np.linspace(0, len(first), chunks + 1, dtype=int)
-        self._chunks = list(
-            pairwise(np.union1d(cuts, 1 + np.flatnonzero(np.diff(roads.layer[first]))))
-        )
+        self._generator = PathGenerator(self._system, self._threads)
+        self._arc_loads = as_rows(self._system.arc_load)
         with control.phase("load"):
             self._load_kernels()
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
+        """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
         state.require_supply(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
-            return state.require_positive(self._solve(inputs, start, gap or self.profile.lower.gap))
+            found = self._iterate(inputs, start, gap or self.profile.lower.gap)
+            return state.require_positive(found)
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
-        threads = self._threads * self._is_large
+        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        threads = self._threads if self._generator.is_large else 0
         loading = PathLoading(self._sorted_choices, equilibrium)
         return ClosedFormSensitivity(loading, self._costs, equilibrium, threads)
 
@@ -86,146 +142,182 @@ class EvansSolver:
     def _sorted_choices(self) -> SortedChoices:
         return SortedChoices(self._system)
 
-    def _solve(self, inputs: Inputs, start: Equilibrium | None, goal: float) -> Equilibrium:
+    def _iterate(self, inputs: Inputs, start: Equilibrium | None, goal: float) -> Equilibrium:
+        """Run Evans's algorithm until the relative gap is within `goal`, or raise SolverError.
+
+        The errors in the logit shares and in the worst path must meet their tolerances too.
+        """
         system, control = self._system, self._control
-        costs, own = self._costs.load_costs(inputs), self._costs.choice_costs(inputs)
-        supply = np.maximum(system.supply.given(inputs), 0)[system.set_of]
-        some = np.maximum(supply, LEAST_SUPPLY * system.flow_scale)
-        choosing = Distribution(system, system.is_open & (supply > 0), own, some)
-        idle = Distribution(system, system.is_open & (supply == 0), own, some)
-        given_demand, given_load = system.demand.given(inputs), system.direct_load.given(inputs)
-        whole = supply * system.size
+        problem = _Problem(self.statement, inputs)
+        costs, active = problem.load_costs, problem.active
         if start:
-            paths, shares = start.path_set, start.shares.copy()
+            paths = start.path_set
+            shares = start.shares.copy()
         else:
-            state.require_logit(system, own.inverse_dispersion)
-            paths, shares = self._start(costs, choosing)
-        best, crawling, is_exact = np.inf, 0, False
+            state.require_logit(system, problem.choice_costs.inverse_dispersion)
+            paths, shares = self._free_flow_start(problem)
+        is_cold_with_classes = start is None and bool(system.commodities.layer.any())
+        least_distance = np.inf
+        iterations_without_progress = 0
+        shifts_exactly = False
+
         while True:
-            demand = given_demand + system.demand.by_unknowns @ (whole * shares)
-            load = given_load + system.direct_load.by_unknowns @ (whole * shares)
-            load += routed(system, paths, demand)
+            demand = problem.demand(shares)
+            load = problem.load(shares, paths, demand)
             cost = costs.at(load)
-            paths, pair_cost, excess, total, worst = self._price(cost, demand, paths)
-            gap, error = excess / total if total else 0.0, 0.0
-            allowed_error = state.logit_tolerance(goal)
-            if len(choosing.choices):
-                wanted = choosing.logit(pair_cost, cost, shares)
-                error = float(np.abs(wanted - shares[choosing.choices]).max())
-                if crawling > _STEEP:
-                    # A relative error in costs is multiplied by θ · cost in the shares.
-                    mean_cost = float(load @ cost) / (float(demand.sum()) or 1.0)
-                    allowed_error *= max(
-                        1.0, 0.1 * mean_cost / own.inverse_dispersion[choosing.choices].min()
-                    )
-            distance = max(gap / goal, error / allowed_error, worst / state.path_tolerance(goal))
+            priced = self._price(cost, demand, paths)
+            paths, gap = priced.paths, priced.relative_gap
+            share_error = 0.0
+            share_tolerance = state.logit_tolerance(goal)
+            if problem.has_choices:
+                logit_shares = active.logit_shares(priced.pair_cost, cost, shares)
+                share_error = float(np.abs(logit_shares - shares[active.choices]).max())
+                if iterations_without_progress > _BEFORE_SUSPECTING_COSTS:
+                    share_tolerance *= problem.rounding_factor(load, cost, demand)
+            distance = max(
+                gap / goal,
+                share_error / share_tolerance,
+                priced.path_residual / state.path_tolerance(goal),
+            )
             if distance <= 1:
                 break
-            best, crawling = (distance, 0) if distance < 0.5 * best else (best, crawling + 1)
-            if crawling > _STEEP:
+
+            if distance < 0.5 * least_distance:
+                least_distance = distance
+                iterations_without_progress = 0
+            else:
+                iterations_without_progress += 1
+            if iterations_without_progress > _BEFORE_SUSPECTING_COSTS:
                 state.require_rising(self.statement, inputs, load)
-            if crawling > (_PATIENCE if gap < _LOST else 2 * _STEEP):
+            patience = _BEFORE_GIVING_UP if gap < _LARGE_GAP else _BEFORE_GIVING_UP_AT_LARGE_GAP
+            if iterations_without_progress > patience:
                 raise SolverError(
                     f"Evans's algorithm stalled at a relative gap of {gap:.1e} and a logit "
-                    f"residual of {error:.1e}, short of {goal:g}. Ask for a larger gap."
+                    f"residual of {share_error:.1e}, short of {goal:g}. Ask for a larger gap."
                 )
             control.check()
             control.counts["evans_iterations"] += 1
             if start is None:
                 control.report(f"equilibrium: relative gap {gap:.1e}")
-            rivals = find_rivals(paths.arrays, self._weights)
-            is_sorting = start is None and bool(system.commodities.layer.any()) and gap < _SORTING
-            is_exact = is_exact or crawling >= _CRAWL or (is_sorting and gap < _SORTED)
-            if is_sorting or is_exact:
-                shift_jointly(rivals, self._weights, paths.share, demand, costs, load, is_exact)
+
+            alternatives = find_alternatives(paths.arrays, self._arc_loads)
+            if iterations_without_progress >= _BEFORE_JOINT_SHIFTS:
+                shifts_exactly = True
+            if is_cold_with_classes and gap < _CLASSES_EXACT_GAP:
+                shifts_exactly = True
+            if shifts_exactly or (is_cold_with_classes and gap < _CLASSES_APPROXIMATE_GAP):
+                shift_jointly(
+                    alternatives, self._arc_loads, paths.share, demand, costs, load, shifts_exactly
+                )
 
             # Work on the known paths until new ones are what is most needed.
-            wanted_excess = _INNER * max(gap, 0.01 * error, goal) * total
+            excess_goal = _INNER_REDUCTION * max(gap, 0.01 * share_error, goal) * priced.total_cost
             if gap <= goal:
-                wanted_excess = min(wanted_excess, _INNER * excess)
-            wanted_error = max(_INNER * max(error, gap), 0.3 * allowed_error)
-            if not len(choosing.choices):
-                self._shift(rivals, paths, demand, costs, load, wanted_excess, 20)
-            for _ in range(30 if len(choosing.choices) else 0):
-                excess = self._shift(rivals, paths, demand, costs, load, wanted_excess, 2)
-                error = choosing.step(paths, costs, shares, load)
-                demand = given_demand + system.demand.by_unknowns @ (whole * shares)
-                if excess <= wanted_excess and error <= wanted_error:
-                    break
+                excess_goal = min(excess_goal, _INNER_REDUCTION * priced.excess_cost)
+            share_goal = max(_INNER_REDUCTION * max(share_error, gap), 0.3 * share_tolerance)
+            self._solve_restricted(
+                problem, alternatives, paths, shares, demand, load, excess_goal, share_goal
+            )
 
         state.require_rising(self.statement, inputs, load)
-        shares[idle.choices] = idle.logit(pair_cost, cost, shares)
-        choosing.require_convex(shares)
+        shares[problem.idle.choices] = problem.idle.logit_shares(priced.pair_cost, cost, shares)
+        active.require_convex(shares)
         return Equilibrium(
-            system, inputs, paths, load, cost, shares, whole * shares, pair_cost, gap, error
+            system=system,
+            inputs=inputs,
+            paths=paths,
+            load=load,
+            cost=cost,
+            shares=shares,
+            unknowns=problem.full_amount * shares,
+            pair_cost=priced.pair_cost,
+            relative_gap=gap,
+            logit_residual=share_error,
         )
 
-    def _load_kernels(self) -> None:
-        """Run each kernel on nothing, so that compiling or loading it is timed apart."""
-        paths, none, nothing = _no_paths(0).arrays, np.empty(0, np.int64), np.empty(0)
-        trees = self._system.commodities.tree_start[:1], self._orders[:0], self._reached[:0]
-        cost = np.zeros(self._system.arc_load.shape[1])
-        price_paths(self._graph, cost, 0, *trees, self._target, nothing, paths, nothing, 1.0)
-        rivals = find_rivals(paths, self._weights)
-        project(rivals, self._weights, nothing, nothing, np.empty((0, 8)), 0.0, 0)
-        load_paths(paths, nothing, nothing)
-        mean_costs(paths, none, nothing)
-
-    def _start(self, costs: LoadCosts, choosing: Distribution) -> tuple[PathSet, Floats]:
-        """Return the shortest paths and the logit shares at free flow."""
-        self._reached.fill(1)
-        pairs, shares = len(self._target), np.zeros(len(self._system.set_of))
-        cost = costs.at(np.zeros(len(costs.max_load)))
-        paths, pair_cost, *_ = self._price(cost, np.zeros(pairs), _no_paths(pairs))
-        shares[choosing.choices] = choosing.logit(pair_cost, cost, shares)
-        return paths, shares
-
-    def _price(
-        self, cost: Floats, demand: Floats, paths: PathSet
-    ) -> tuple[PathSet, Floats, float, float, float]:
-        roads, pair_cost = self._system.commodities, np.empty(len(demand))
-        arc_cost = np.where(roads.is_open.ravel(), state.priced_arcs(self.statement, cost), np.inf)
-
-        def work(chunk: tuple[int, int]) -> tuple[PathSet, float, float, float]:
-            first, last = chunk
-            arrays, excess, total, worst = price_paths(
-                self._graph,
-                arc_cost,
-                int(roads.layer[roads.tree_start[first]]) * roads.edges,
-                roads.tree_start[first : last + 1],
-                self._orders[first:last],
-                self._reached[first:last],
-                self._target,
-                demand,
-                paths.arrays,
-                pair_cost,
-                self._system.flow_scale,
-            )
-            return PathSet(*arrays), excess, total, worst
-
-        threads = self._threads if self._is_large else 1
-        parts, excess, total, worst = zip(*in_threads(threads, work, self._chunks), strict=True)
-        return PathSet.chain(parts), pair_cost, sum(excess), sum(total), max(worst)
-
-    def _shift(
+    def _solve_restricted(
         self,
-        rivals: Rivals,
+        problem: _Problem,
+        alternatives: Alternatives,
+        paths: PathSet,
+        shares: Floats,
+        demand: Floats,
+        load: Floats,
+        excess_goal: float,
+        share_goal: float,
+    ) -> None:
+        """Approach the equilibrium over the known paths, by gradient projection and Evans's steps.
+
+        It stops once the paths' excess cost and the error in the logit shares are within their
+        goals, or after a set number of rounds. It updates the paths' shares, `shares` and `load` in
+        place.
+        """
+        if not problem.has_choices:
+            sweeps = _SWEEPS_AT_FIXED_DEMAND
+            self._shift_routes(problem, alternatives, paths, demand, load, excess_goal, sweeps)
+            return
+        for _ in range(_MOST_INNER_ROUNDS):
+            excess_cost = self._shift_routes(
+                problem, alternatives, paths, demand, load, excess_goal, _SWEEPS_PER_ROUND
+            )
+            share_error = problem.active.evans_step(paths, problem.load_costs, shares, load)
+            if excess_cost <= excess_goal and share_error <= share_goal:
+                return
+            demand = problem.demand(shares)
+
+    def _shift_routes(
+        self,
+        problem: _Problem,
+        alternatives: Alternatives,
         paths: PathSet,
         demand: Floats,
-        costs: LoadCosts,
         load: Floats,
-        goal: float,
-        sweeps: int,
+        excess_goal: float,
+        most_sweeps: int,
     ) -> float:
-        """Project on fresh fits, update the path shares and `load`, and return the excess cost."""
-        fits, before = fitted(costs, load), paths.share.copy()
-        excess = project(rivals, self._weights, paths.share, demand, fits, goal, sweeps)
-        if (kept := trusted_share(costs, fits)) < 1:
-            paths.share[:] = before + kept * (paths.share - before)
-        load += kept * (fits[:, LOAD] - load)
-        return excess if kept == 1 else np.inf
+        """Move flow to cheaper known paths by gradient projection, on fresh fits of the costs.
 
+        It updates the paths' shares and `load` in place, and returns the paths' excess cost. If the
+        fits prove poor, it keeps only part of the move, and returns infinity.
+        """
+        fits = fit_costs(problem.load_costs, load)
+        before = paths.share.copy()
+        excess_cost = gradient_projection(
+            alternatives, self._arc_loads, paths.share, demand, fits, excess_goal, most_sweeps
+        )
+        length = safe_step_length(problem.load_costs, fits)
+        load += length * (fits[:, LOAD] - load)
+        if length < 1:
+            paths.share[:] = before + length * (paths.share - before)
+            return np.inf
+        return excess_cost
 
-def _no_paths(pairs: int) -> PathSet:
-    starts = np.zeros(pairs + 1, np.int64), np.zeros(1, np.int64)
-    return PathSet(*starts, np.empty(0, np.int32), np.empty(0))
+    def _free_flow_start(self, problem: _Problem) -> tuple[PathSet, Floats]:
+        """Return the shortest paths and the logit shares on the empty network, for a cold start."""
+        system = self._system
+        self._generator.forget_warm_starts()
+        pairs = len(system.commodities.sink)
+        cost = problem.load_costs.at(np.zeros(system.loads.size))
+        priced = self._price(cost, np.zeros(pairs), no_paths(pairs))
+        shares = np.zeros(len(system.set_of))
+        shares[problem.active.choices] = problem.active.logit_shares(priced.pair_cost, cost, shares)
+        return priced.paths, shares
+
+    def _price(self, load_cost: Floats, demand: Floats, paths: PathSet) -> PricedPaths:
+        """Add the shortest paths at these costs by load to the known ones, and measure the gap."""
+        arc_cost = state.checked_arc_costs(self.statement, load_cost)
+        return self._generator.price(arc_cost, demand, paths)
+
+    def _load_kernels(self) -> None:
+        """Compile each Numba kernel, or load it from disk, by running it on empty arrays.
+
+        That time is then not counted as solving.
+        """
+        paths = no_paths(0).arrays
+        empty = np.empty(0)
+        self._generator.load_kernel()
+        alternatives = find_alternatives(paths, self._arc_loads)
+        fits = np.empty((0, FIT_COLUMNS))
+        gradient_projection(alternatives, self._arc_loads, empty, empty, fits, 0.0, 0)
+        load_paths(paths, empty, empty)
+        mean_costs(paths, np.empty(0, np.int64), empty)

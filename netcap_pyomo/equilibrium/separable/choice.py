@@ -1,4 +1,9 @@
-"""The logit model of the choices, such as destinations, at given costs of travel."""
+"""The logit model of the choices, such as destinations, at given costs of travel.
+
+A choice that is made by q trips costs (ln q) / θ + k, plus the cost of its travel. At the optimum
+all choices of a set cost the same, which gives the logit formula. Newton's method takes over where
+that has no closed form: if θ differs within a set, or if k depends on q.
+"""
 
 import numpy as np
 
@@ -8,80 +13,120 @@ from netcap_pyomo.formulation.costs import ChoiceCosts
 from netcap_pyomo.formulation.system import FlowSystem
 
 _LEAST_SHARE = 1e-200
-_SAME_SPREAD = 1e-10
-_MOST_STEPS = 50
+"""No open choice's share falls below this, so that its logarithm has a value."""
+_SAME_DISPERSION = 1e-10
+"""Dispersions that differ by less than this share are equal."""
+_NEWTON_TOLERANCE = 1e-10
+_MOST_NEWTON_STEPS = 50
 
 
 class ChoiceModel:
-    """The logit of some whole choice sets, which are given as their open choices.
+    """Computes the logit shares of the choices in some choice sets, from the costs of travel.
 
-    `supply` and `shares` are by choice, of all sets.
+    `is_included` marks, among all choices, the open ones of those sets. `choices` lists their
+    positions. `supply` gives every choice the trips that its set distributes.
+
+    In the methods, `pair_cost` is by O-D pair, `load_cost` by load, and `shares` by choice, over
+    all sets.
     """
 
-    def __init__(self, system: FlowSystem, which: Bools, own: ChoiceCosts, supply: Floats) -> None:
-        self._system, self._own, self._supply = system, own, supply
-        self.choices = choices = np.flatnonzero(which)
-        self._pairs = np.flatnonzero(abs(system.demand.by_unknowns) @ (1.0 * which))
-        self._set, self._spread = system.set_of[choices], own.inverse_dispersion[choices]
-        usual = np.zeros(len(system.can_supply))
-        usual[self._set] = self._spread
-        self._is_mixed = not np.allclose(self._spread, usual[self._set], _SAME_SPREAD, 0)
+    def __init__(
+        self, system: FlowSystem, is_included: Bools, costs: ChoiceCosts, supply: Floats
+    ) -> None:
+        self._system = system
+        self._costs = costs
+        self._supply = supply
+        self.choices = np.flatnonzero(is_included)
+        self._set_of = system.set_of[self.choices]
+        self._inverse_dispersion = costs.inverse_dispersion[self.choices]
+        one_by_set = np.zeros(len(system.can_supply))
+        one_by_set[self._set_of] = self._inverse_dispersion
+        self._has_mixed_dispersions = not np.allclose(
+            self._inverse_dispersion, one_by_set[self._set_of], rtol=_SAME_DISPERSION, atol=0
+        )
 
-    def logit(self, pair_cost: Floats, cost: Floats, shares: Floats) -> Floats:
-        """Return the shares of these choices at the costs of all pairs and loads."""
-        return self._logit(pair_cost, cost, self._constant(shares))[0]
+    def logit_shares(self, pair_cost: Floats, load_cost: Floats, shares: Floats) -> Floats:
+        """Return the logit shares of the included choices at these travel costs.
 
-    def settled(self, pair_cost: Floats, cost: Floats, shares: Floats) -> Floats:
-        """Return all shares, with these choices at the optimum for those costs of travel.
-
-        A crowded choice's own cost depends on its share, so Newton's method finds that.
+        A cost that depends on how many make the choice is taken at the present `shares`.
         """
-        system, own, choices, shares = self._system, self._own, self.choices, shares.copy()
-        if len(choices):
-            shares[choices] = self.logit(pair_cost, cost, shares)
-        for _ in range(_MOST_STEPS if len(own.non_logit) and len(choices) else 0):
-            amount, before = self._supply * shares, shares[choices]
-            travel = system.size * system.travel_cost(pair_cost, cost)
-            whole = (own.inverse_dispersion * np.log(amount) + own.constant(amount) + travel)[
-                choices
-            ]
-            give = own.inverse_curvature(amount)[choices]
-            mean = (totals(self._set, give * whole) / totals(self._set, give))[self._set]
-            logs = np.log(before) + give / amount[choices] * (mean - whole)
-            shares[choices] = np.maximum(softmax(logs, self._set, np.True_), _LEAST_SHARE)
-            if np.abs(shares[choices] - before).max() < _SAME_SPREAD:
+        return self._logit(pair_cost, load_cost, self._direct_cost(shares))[0]
+
+    def optimal_shares(self, pair_cost: Floats, load_cost: Floats, shares: Floats) -> Floats:
+        """Return a copy of all shares, with the included choices in equilibrium at these costs.
+
+        This is the logit formula, followed by Newton steps if a choice's cost depends on its use.
+        """
+        system, costs, choices = self._system, self._costs, self.choices
+        shares = shares.copy()
+        if not len(choices):
+            return shares
+        shares[choices] = self.logit_shares(pair_cost, load_cost, shares)
+        if not len(costs.non_logit):
+            return shares
+        travel_cost = system.size * system.travel_cost(pair_cost, load_cost)
+        for _ in range(_MOST_NEWTON_STEPS):
+            amount = self._supply * shares
+            before = shares[choices]
+            entropy_cost = costs.inverse_dispersion * np.log(amount)
+            full_cost = (entropy_cost + costs.constant(amount) + travel_cost)[choices]
+            weight = costs.inverse_curvature(amount)[choices]
+            mean_cost = self._set_totals(weight * full_cost) / self._set_totals(weight)
+            logs = np.log(before) + weight / amount[choices] * (mean_cost - full_cost)
+            shares[choices] = np.maximum(softmax(logs, self._set_of, np.True_), _LEAST_SHARE)
+            if np.abs(shares[choices] - before).max() < _NEWTON_TOLERANCE:
                 break
         return shares
 
     def require_convex(self, shares: Floats) -> None:
-        if len(self._own.non_logit):
-            give = self._own.inverse_curvature(self._supply * shares)
-            for bent in np.flatnonzero(~(give >= 0) & self._system.is_open).tolist():
-                raise UndefinedError.not_convex(self._system.unknowns.name_at(bent))
+        """Raise UndefinedError if the cost of an open choice falls with its use at these shares."""
+        if not len(self._costs.non_logit):
+            return
+        inverse_curvature = self._costs.inverse_curvature(self._supply * shares)
+        concave = np.flatnonzero(~(inverse_curvature >= 0) & self._system.is_open)
+        if len(concave):
+            raise UndefinedError.not_convex(self._system.unknowns.name_at(int(concave[0])))
 
-    def _constant(self, shares: Floats) -> Floats:
-        amount = self._supply * shares if len(self._own.non_logit) else shares
-        return self._own.constant(amount)[self.choices]
+    def _set_totals(self, values: Floats) -> Floats:
+        """Return, for each included choice, the sum of the values over the choices of its set."""
+        return totals(self._set_of, values)[self._set_of]
+
+    def _direct_cost(self, shares: Floats) -> Floats:
+        """Return the cost of each included choice at these shares, without entropy and travel."""
+        amount = self._supply * shares if len(self._costs.non_logit) else shares
+        return self._costs.constant(amount)[self.choices]
 
     def _logit(
-        self, pair_cost: Floats, cost: Floats, constant: Floats
+        self, pair_cost: Floats, load_cost: Floats, direct_cost: Floats
     ) -> tuple[Floats, Floats | float]:
-        """Return the shares, and how much the logarithm of each was raised to keep it above 0."""
-        travel = self._system.size * self._system.travel_cost(pair_cost, cost)
-        logs = -(constant + travel[self.choices]) / self._spread
-        shares = softmax(logs, self._set, np.True_)
-        # With several dispersions in one set, Newton's method finds the cost that they all meet.
-        for _ in range(_MOST_STEPS * self._is_mixed):
-            surplus = logs - np.log(np.maximum(shares, _LEAST_SHARE) * self._supply[self.choices])
-            surplus, give = (
-                totals(self._set, shares * x)[self._set] for x in (surplus, 1 / self._spread)
-            )
-            logs = logs - surplus / give / self._spread
-            shares = softmax(logs, self._set, np.True_)
-            if np.abs(surplus).max() < _SAME_SPREAD:
-                break
+        """Apply the logit formula to the included choices, with a tiny floor under every share.
+
+        Returns the shares, and by how much the floor raised the logarithm of each.
+        """
+        travel_cost = self._system.size * self._system.travel_cost(pair_cost, load_cost)
+        logs = -(direct_cost + travel_cost[self.choices]) / self._inverse_dispersion
+        if self._has_mixed_dispersions:
+            logs = self._logs_that_meet_supply(logs)
+        shares = softmax(logs, self._set_of, np.True_)
         if shares.min(initial=1) >= _LEAST_SHARE:
             return shares, 0.0
-        best = totals(self._set, shares * logs)[self._set]
-        raised = np.where(shares < _LEAST_SHARE, np.log(_LEAST_SHARE) - (logs - best), 0.0)
-        return np.maximum(shares, _LEAST_SHARE), raised
+        true_logs = logs - self._set_totals(shares * logs)
+        raised_by = np.where(shares < _LEAST_SHARE, np.log(_LEAST_SHARE) - true_logs, 0.0)
+        return np.maximum(shares, _LEAST_SHARE), raised_by
+
+    def _logs_that_meet_supply(self, logs: Floats) -> Floats:
+        """Shift each set's log-trips by θ times a common cost, until its trips sum to its supply.
+
+        With one θ in a set, normalising the shares does this. With several, Newton's method finds
+        that cost.
+        """
+        supply = self._supply[self.choices]
+        for _ in range(_MOST_NEWTON_STEPS):
+            shares = softmax(logs, self._set_of, np.True_)
+            log_excess = logs - np.log(np.maximum(shares, _LEAST_SHARE) * supply)
+            log_excess = self._set_totals(shares * log_excess)
+            mean_dispersion = self._set_totals(shares * (1 / self._inverse_dispersion))
+            logs = logs - log_excess / mean_dispersion / self._inverse_dispersion
+            if np.abs(log_excess).max() < _NEWTON_TOLERANCE:
+                break
+        return logs

@@ -1,7 +1,7 @@
 """The paper's restricted sensitivity analysis of a separable model, in closed form.
 
-Let x be the loads, H their slopes, B the map from choices to x, and N a basis of detours. A choice
-gives way to its own cost by W = θ q. Ω holds each choice's share of its set's W.
+Let x be the loads, H the slopes of their costs, B the map from choices to x, and N a basis of
+detours. A choice loses W = θ q trips per unit of its cost. Ω holds each one's share of its set's W.
 
     L = W − W Ω Ωᵀ, by set           M = B L Bᵀ        Q = I − N (NᵀHN)⁻¹ NᵀH
 
@@ -11,60 +11,67 @@ a = B (Ω ds − L σ), to which comes whatever the inputs add to demands and lo
 
     (I + M H Q) z = a − M Qᵀτ        dx = Q z − N (NᵀHN)⁻¹ Nᵀτ        dt = H dx + τ
 
+In y = √H Q z the first system is (I + P K P) y = b, with K = √H M √H and the orthogonal projection
+P = √H Q √H⁻¹. That is symmetric and positive definite, and is solved by preconditioned conjugate
+gradients.
+
 The map from (a, τ) to (dt, dx) is symmetric, so one routine gives rows and columns alike.
 With logit routes there are no detours, and M also holds the trips that switch between routes.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_solve
 
-from netcap_pyomo.arrays import Floats, Ints, totals
-from netcap_pyomo.equilibrium.detours import independent
+from netcap_pyomo.arrays import Floats, Ints
+from netcap_pyomo.equilibrium.detours import independent_detours
 from netcap_pyomo.equilibrium.kernel import in_threads, kernel
-from netcap_pyomo.equilibrium.separable.loading import Loading, SortedChoices
+from netcap_pyomo.equilibrium.separable.loading import ChoiceResponse, Loading
 from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import SolverError
-from netcap_pyomo.formulation.costs import ChoiceCosts, Costs
-from netcap_pyomo.formulation.system import LEAST_SUPPLY
+from netcap_pyomo.formulation.costs import Costs
 
 _BLOCK = 64
-"""How many columns are solved for at once."""
-_STRONG_FEEDBACK, _SLIGHT_FEEDBACK, _MOST_STRONG = 1.0, 1e-6, 500
-"""Loads with more feedback than the first are factorised densely, or than the second if all fit."""
+"""The most right sides that are solved for at once."""
+_VECTOR_WIDTH = 16
+"""The kernels are quickest if a block has a multiple of this many columns."""
+_MOST_PRECONDITIONED = 500
+"""The most loads that the preconditioner covers."""
+_LARGE_DIAGONAL = 1.0
+"""It covers the loads whose estimated diagonal entry of K is above this."""
+_NONZERO_DIAGONAL = 1e-6
+"""Or above this, if the network is small enough for all loads to fit."""
 _TOLERANCE = 1e-9
+"""The relative residual at which conjugate gradients stop, unless a larger error is allowed."""
+_MOST_ITERATIONS = 500
 _SINGLE_PRECISION = 1e-3
-"""Where this error is allowed, single precision serves. It is half again as quick."""
-
-Preconditioner = tuple[Ints, Floats]
+"""Where a larger error than this is allowed, single precision serves. It is 1.5 times as quick."""
 
 
-class Giving:
-    """How the choices give way to their costs: W and Ω, at those supplies and shares."""
+class Preconditioner(NamedTuple):
+    """A dense inverse of the sensitivity system on the loads where congestion matters most.
 
-    def __init__(
-        self, choices: SortedChoices, own: ChoiceCosts, supply: Floats, shares: Floats
-    ) -> None:
-        system, set_of = choices.system, choices.system.set_of
-        self.amount = np.maximum(supply, LEAST_SUPPLY * system.flow_scale)[set_of] * shares
-        with np.errstate(all="ignore"):
-            self.give = np.where(system.is_open, own.inverse_curvature(self.amount), 0.0)
-        self.by_set = totals(set_of, self.give, len(supply))
-        self.weight = self.give / np.maximum(self.by_set, 1e-300)[set_of]
-        self.sorted = (
-            np.flatnonzero(supply > 0),
-            self.give[choices.order],
-            self.weight[choices.order],
-        )
-        """The first arguments of `Loading.feedback`."""
+    It only makes conjugate gradients converge sooner, and is costly to make. So where there are no
+    detours, one from a nearby equilibrium can be reused.
+    """
+
+    rows: Ints
+    """The positions of those loads."""
+    correction: Floats
+    """K (I + P K)⁻¹ on those loads. The inverse is I − P times this."""
 
 
 class ClosedFormSensitivity:
-    """Solves by conjugate gradients, with a dense factorisation of the strongest feedback only."""
+    """The Jacobian of a separable model's equilibrium by its inputs, as an operator.
+
+    Products with it are solved for by preconditioned conjugate gradients, on `threads` threads.
+    A `threads` of 0 says that the network is too small for the work to be split.
+    """
 
     def __init__(
         self,
@@ -74,183 +81,256 @@ class ClosedFormSensitivity:
         threads: int,
         preconditioner: Preconditioner | None = None,
     ) -> None:
-        """A `threads` of 0 says that the network is too small for work to be shared."""
-        self._system = system = equilibrium.system
-        self._threads, inputs = threads, equilibrium.inputs
-        self._slope = costs.load_costs(inputs).slope(equilibrium.load)
-        self._on_loads = costs.load_costs(inputs).by_inputs(equilibrium.load)
-        self._root = self._slope[:, None] ** 0.5
-        self._loading, detours = loading, loading.detours
-        basis, self._factor = independent((detours.T @ (detours * self._slope[:, None])).toarray())
-        self._detours = detours[:, basis].tocsr()
-        self._stiff_detours = sp.csr_array(self._detours * self._slope[:, None])
-        self._root_detours = sp.csr_array(self._detours * self._root)
+        inputs = equilibrium.inputs
+        self._system = equilibrium.system
+        self._loading = loading
+        self._threads = threads
 
-        own = costs.choice_costs(inputs)
-        self._giving = Giving(loading.choices, own, system.supply.given(inputs), equilibrium.shares)
-        self._on_choices = own.by_inputs(self._giving.amount)
-        self._footprint = loading.by_set(self._giving.weight)
+        load_costs = costs.load_costs(inputs)
+        self._slope = load_costs.slope(equilibrium.load)
+        self._root_slope = self._slope[:, None] ** 0.5
+        self._load_cost_by_inputs = load_costs.by_inputs(equilibrium.load)
+
+        detours = loading.detours
+        detour_hessian = (detours.T @ (detours * self._slope[:, None])).toarray()
+        basis, self._cholesky = independent_detours(detour_hessian)
+        self._detours = detours[:, basis].tocsr()
+        """N."""
+        self._slope_detours = sp.csr_array(self._detours * self._slope[:, None])
+        """H N."""
+        self._root_detours = sp.csr_array(self._detours * self._root_slope)
+        """√H N."""
+
+        choice_costs = costs.choice_costs(inputs)
+        supply = self._system.supply.given(inputs)
+        self._response = ChoiceResponse(loading.choices, choice_costs, supply, equilibrium.shares)
+        self._choice_cost_by_inputs = choice_costs.by_inputs(self._response.amount)
+        self._loads_by_supply = loading.loads_by_set(self._response.marginal_share)
         """B Ω, as loads × sets."""
         self.preconditioner = preconditioner or self._new_preconditioner()
 
     def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
-        system, size, choices = self._system, len(self._slope), len(self._system.set_of)
-        on_loads, on_choices = weights[:, :size], weights[:, size : size + choices]
-        on_pairs, supplied = weights[:, size + choices :], system.supply.by_inputs @ changes
-        added = self._footprint @ supplied + system.direct_load.by_inputs @ changes
-        direct, result = self._on_loads @ changes, np.zeros((weights.shape[0], changes.shape[1]))
-        if (demanded := system.demand.by_inputs @ changes).nnz:
-            added += self._loading.loads_of(demanded)
-        if self._on_choices.nnz:
-            added -= self._loads_of(self._logit(self._on_choices @ changes))
+        """Return weights · Jacobian · changes, with a relative `error` allowed if that saves time.
+
+        It solves once for each column of `changes`, or by the adjoint method once for each row of
+        `weights`, whichever are fewer.
+        """
+        system, loading = self._system, self._loading
+        loads = len(self._slope)
+        choices_end = loads + len(system.set_of)
+        on_loads = weights[:, :loads]
+        on_choices = weights[:, loads:choices_end]
+        on_pairs = weights[:, choices_end:]
+        result = np.zeros((weights.shape[0], changes.shape[1]))
+
+        # The direct effects of the changes, before any congestion responds: a and τ.
+        supply_change = system.supply.by_inputs @ changes
+        added_load = self._loads_by_supply @ supply_change + system.direct_load.by_inputs @ changes
+        added_demand = system.demand.by_inputs @ changes
+        if added_demand.nnz:
+            added_load += loading.loads_of(added_demand)
+        choice_cost_change = self._choice_cost_by_inputs @ changes
+        if self._choice_cost_by_inputs.nnz:
+            added_load -= self._loads_of_choices(self._choice_decrease(choice_cost_change))
         if on_choices.nnz:
             on_choices = sp.csr_array(on_choices * system.size)
-            moved = self._spreading @ supplied - self._logit(self._on_choices @ changes)
-            result += (on_choices @ moved).toarray()
+            supplied = self._marginal_shares @ supply_change
+            result += (
+                on_choices @ (supplied - self._choice_decrease(choice_cost_change))
+            ).toarray()
+        added_load = added_load.tocsc()
+        added_cost = (self._load_cost_by_inputs @ changes).tocsc()
 
-        def columns(block: slice) -> None:
-            load, cost = self._respond(
-                added[:, block].toarray("C"), direct[:, block].toarray("C"), error
+        def add_columns(block: slice) -> None:
+            """Add the effects through congestion to these columns of the result."""
+            load, cost = self._solve(
+                added_load[:, block].toarray("C"), added_cost[:, block].toarray("C"), error
             )
             result[:, block] += on_loads @ load
             if on_pairs.nnz:
-                result[:, block] += on_pairs @ self._loading.costs_of(cost)
+                result[:, block] += on_pairs @ loading.pair_costs_of(cost)
             if on_choices.nnz:
-                dearer = system.travel_cost(self._loading.costs_of(cost), cost)
-                result[:, block] -= on_choices @ self._logit(system.size[:, None] * dearer)
+                travel_cost = system.travel_cost(loading.pair_costs_of(cost), cost)
+                lost = self._choice_decrease(system.size[:, None] * travel_cost)
+                result[:, block] -= on_choices @ lost
 
-        def rows(block: slice) -> None:
-            pulled = np.zeros((size, len(result[block])))
+        def add_rows(block: slice) -> None:
+            """Add the effects through congestion to these rows of the result, by adjoint solves."""
+            on_costs = np.zeros((loads, len(result[block])))
             if on_pairs.nnz:
-                pulled += self._loading.loads_of(on_pairs[block].T).toarray()
+                on_costs += loading.loads_of(on_pairs[block].T).toarray()
             if on_choices.nnz:
-                pulled -= self._loads_of(self._logit(on_choices[block].T)).toarray()
-            load, cost = self._respond(pulled, on_loads[block].T.toarray("C"), error)
-            result[block] += (added.T @ cost + direct.T @ load).T
+                lost = self._choice_decrease(on_choices[block].T)
+                on_costs -= self._loads_of_choices(lost).toarray()
+            load, cost = self._solve(on_costs, on_loads[block].T.toarray("C"), error)
+            result[block] += (added_load.T @ cost + added_cost.T @ load).T
 
-        added, direct = added.tocsc(), direct.tocsc()
-        self._in_blocks(rows if len(result) < changes.shape[1] else columns, min(result.shape))
+        rows, columns = result.shape
+        if rows < columns:
+            self._in_blocks(add_rows, rows)
+        else:
+            self._in_blocks(add_columns, columns)
         return result
 
     def _in_blocks(self, work: Callable[[slice], None], count: int) -> None:
-        width = min(_BLOCK, 16 * -(-count // 32)) if self._threads and count else _BLOCK
-        in_threads(self._threads or 1, work, (slice(k, k + width) for k in range(0, count, width)))
+        """Split range(count) into blocks, and call `work` on each block's slice, in threads.
+
+        The blocks do not depend on the number of threads, and so the results do not either.
+        """
+        width = _BLOCK
+        if self._threads and count:
+            half = _VECTOR_WIDTH * ceil(count / (2 * _VECTOR_WIDTH))
+            width = min(_BLOCK, half)
+        blocks = (slice(first, first + width) for first in range(0, count, width))
+        in_threads(self._threads or 1, work, blocks)
 
     @cached_property
-    def _spreading(self) -> sp.csr_array:
-        """Ω, as choices × sets."""
-        weight, set_of = self._giving.weight, self._system.set_of
-        shape = len(weight), len(self._giving.by_set)
-        return sp.csr_array((weight, set_of, np.arange(len(weight) + 1)), shape)
+    def _marginal_shares(self) -> sp.csr_array:
+        """The matrix Ω, as choices × sets, which divides a change in supply among the choices."""
+        share = self._response.marginal_share
+        shape = len(share), len(self._response.set_totals)
+        return sp.csr_array((share, self._system.set_of, np.arange(len(share) + 1)), shape)
 
-    def _loads_of(self, amounts: sp.csr_array) -> sp.csr_array:
-        """Return B · amounts."""
+    def _loads_of_choices(self, amounts: sp.csr_array) -> sp.csr_array:
+        """Return B · amounts: the loads that these trips by choice cause, at fixed route shares."""
         system = self._system
-        made = sp.diags_array(system.size) @ amounts
-        routed = self._loading.loads_of(system.demand.by_unknowns @ made)
-        return routed + system.direct_load.by_unknowns @ made
+        unknowns = sp.diags_array(system.size) @ amounts
+        routed = self._loading.loads_of(system.demand.by_unknowns @ unknowns)
+        return routed + system.direct_load.by_unknowns @ unknowns
 
-    def _logit(self, dearer: Any) -> Any:
-        """Return L · dearer: what each choice loses to a rise in the costs of choices."""
-        mean = (self._spreading != 0) @ (self._spreading.T @ dearer)
-        return sp.diags_array(self._giving.give) @ (dearer - mean)
+    def _choice_decrease(self, cost_change: Any) -> Any:
+        """Return L · cost_change: the trips that each choice loses when the choices' costs rise."""
+        set_mean = (self._marginal_shares != 0) @ (self._marginal_shares.T @ cost_change)
+        return sp.diags_array(self._response.inverse_curvature) @ (cost_change - set_mean)
 
-    def _respond(self, load: Floats, cost: Floats, error: float) -> tuple[Floats, Floats]:
-        """Return dx and dt for columns of a and τ. They overwrite those."""
-        root, z, pull = self._root, load, self._detours.T @ cost
-        if cost.any():
-            z -= self._feedback(self._reroute(cost.copy(), self._stiff_detours, pull), error)
+    def _solve(self, added_load: Floats, added_cost: Floats, error: float) -> tuple[Floats, Floats]:
+        """Return the equilibrium changes in the loads and in their costs, by conjugate gradients.
 
-        # In y = √H Q z the system is symmetric and positive definite.
-        residual = root * z
-        goal = _TOLERANCE**2 * _dot(residual, residual) + 1e-60
-        goal = np.maximum(goal, error**2 * _dot(self._project(residual), residual))
-        direction, last = np.zeros_like(z), np.ones(z.shape[1])
-        for _ in range(500):
-            if not (is_open := _dot(residual, residual) > goal).any():
-                self._reroute(z, self._detours, self._stiff_detours.T @ z + pull)
-                cost += np.multiply(z, self._slope[:, None], out=direction)
-                return z, cost
-            guess = self._precondition(residual)
-            now = _dot(guess, residual) * is_open
-            direction *= _ratio(now, last)
-            direction += guess
-            lost, last = self._feedback(root * direction, error), now
-            image = self._project(root * lost)
+        Each column of the arguments is one disturbance: loads and costs that are added directly.
+        Both arguments are overwritten, since at a city's size new arrays take much of the time.
+        """
+        root_slope = self._root_slope
+        z = added_load
+        detour_cost = self._detours.T @ added_cost
+        if added_cost.any():
+            rerouted_cost = self._subtract_shifts(
+                added_cost.copy(), self._slope_detours, detour_cost
+            )
+            z -= self._load_decrease(rerouted_cost, error)
+
+        # The iterate y is never formed, since z can be updated in its place.
+        residual = root_slope * z
+        goal = _TOLERANCE**2 * _column_dots(residual, residual) + 1e-60
+        self._project(residual)
+        goal = np.maximum(goal, error**2 * _column_dots(residual, residual))
+        direction = np.zeros_like(z)
+        last_norm = np.ones(z.shape[1])
+        for _ in range(_MOST_ITERATIONS):
+            is_unsolved = _column_dots(residual, residual) > goal
+            if not is_unsolved.any():
+                self._subtract_shifts(z, self._detours, self._slope_detours.T @ z + detour_cost)
+                added_cost += np.multiply(z, self._slope[:, None], out=direction)
+                return z, added_cost
+            preconditioned = self._precondition(residual)
+            norm = np.where(is_unsolved, _column_dots(preconditioned, residual), 0.0)
+            direction *= _ratio(norm, last_norm)
+            direction += preconditioned
+            last_norm = norm
+            decrease = self._load_decrease(root_slope * direction, error)
+            image = self._project(root_slope * decrease)
             image += direction
-            step = _ratio(now, _dot(direction, image))
-            z -= np.multiply(lost, step, out=lost)
+            step = _ratio(norm, _column_dots(direction, image))
+            z -= np.multiply(decrease, step, out=decrease)
             residual -= np.multiply(image, step, out=image)
         raise SolverError("The sensitivities did not converge. Check the units of the dispersion.")
 
-    def _feedback(self, cost: Floats, error: float = 0.0) -> Floats:
-        """Return M · cost."""
-        size = np.sqrt(_dot(cost, cost)) + 1e-300
-        scaled = np.empty(cost.shape, np.float32 if error > _SINGLE_PRECISION else np.float64)
-        np.multiply(cost, 1 / size, out=scaled)
-        return size * self._loading.feedback(*self._giving.sorted, scaled)
+    def _load_decrease(self, cost: Floats, error: float = 0.0) -> Floats:
+        """Return M · cost: the fall in the loads through logit choices when their costs rise.
 
-    def _reroute(self, columns: Floats, detours: sp.csr_array, pull: Floats) -> Floats:
-        """Return columns − detours · (NᵀHN)⁻¹ · pull, in place."""
-        if len(self._factor):
-            shifts = cho_solve((self._factor, False), pull, check_finite=False)
-            parts = detours.indptr, detours.indices, detours.data
-            _subtract_product(columns, *parts, np.ascontiguousarray(shifts))
+        If `error` is large enough it works in single precision, on columns scaled to length 1.
+        """
+        length = np.sqrt(_column_dots(cost, cost)) + 1e-300
+        scaled = np.empty(cost.shape, np.float32 if error > _SINGLE_PRECISION else np.float64)
+        np.multiply(cost, 1 / length, out=scaled)
+        return length * self._loading.load_decrease(self._response.sorted, scaled)
+
+    def _subtract_shifts(
+        self, columns: Floats, effect: sp.csr_array, detour_cost: Floats
+    ) -> Floats:
+        """Subtract from `columns`, in place, the effect of rerouting that cancels `detour_cost`.
+
+        That is effect · (NᵀHN)⁻¹ · detour_cost, where `effect` has a column for each detour.
+        """
+        if len(self._cholesky):
+            shifts = cho_solve((self._cholesky, False), detour_cost, check_finite=False)
+            shifts = np.ascontiguousarray(shifts)
+            _subtract_product(columns, effect.indptr, effect.indices, effect.data, shifts)
         return columns
 
     def _project(self, y: Floats) -> Floats:
-        """Return P y = √H Q √H⁻¹ y, in place."""
-        return self._reroute(y, self._root_detours, self._root_detours.T @ y)
+        """Project scaled changes in loads, in place, onto those that keep used paths equally short.
+
+        This is the orthogonal projection P, which removes the components along √H N.
+        """
+        return self._subtract_shifts(y, self._root_detours, self._root_detours.T @ y)
 
     def _precondition(self, residual: Floats) -> Floats:
-        """Return (I + P K P)⁻¹ · residual, with K = √H M √H cut down to its strongest rows."""
-        rows, damping = self.preconditioner
+        """Apply the conjugate gradients' preconditioner, an approximate inverse, to a residual."""
+        rows, correction = self.preconditioner
         if not len(rows):
             return residual
-        pushed = np.zeros_like(residual)
-        pushed[rows] = damping @ residual[rows]
-        return np.subtract(residual, self._project(pushed), out=pushed)
+        corrected = np.zeros_like(residual)
+        corrected[rows] = correction @ residual[rows]
+        return np.subtract(residual, self._project(corrected), out=corrected)
 
     def _new_preconditioner(self) -> Preconditioner:
-        """The rows with the strongest feedback, and K (I + P K)⁻¹ on them.
+        """Build the preconditioner, by inverting the system densely on the most congested loads.
 
-        It only makes the solves quicker, so without detours that of a near equilibrium may be set.
+        Those are the loads with the largest product of cost slope and sensitivity to cost.
         """
-        strength = self._slope * (
-            abs(self._footprint) @ self._giving.by_set + self._loading.switching
-        )
-        least = _SLIGHT_FEEDBACK if len(strength) <= _MOST_STRONG else _STRONG_FEEDBACK
-        count = min(_MOST_STRONG, (strength > least).sum())
-        rows = np.sort(np.argsort(-strength)[:count])
+        choice_sensitivity = abs(self._loads_by_supply) @ self._response.set_totals
+        diagonal = self._slope * (choice_sensitivity + self._loading.route_sensitivity)
+        least = _NONZERO_DIAGONAL if len(diagonal) <= _MOST_PRECONDITIONED else _LARGE_DIAGONAL
+        count = min(_MOST_PRECONDITIONED, (diagonal > least).sum())
+        rows = np.sort(np.argsort(-diagonal)[:count])
         if not count:
-            return rows, np.empty((0, 0))
-        root, (feedback, projection) = self._slope[rows] ** 0.5, np.empty((2, count, count))
+            return Preconditioner(rows, np.empty((0, 0)))
+        root_slope = self._slope[rows] ** 0.5
+        matrix, projection = np.empty((2, count, count))  # K and P on those rows
 
-        def columns(block: slice) -> None:
-            units = np.zeros((len(strength), len(rows[block])))
+        def fill_columns(block: slice) -> None:
+            units = np.zeros((len(diagonal), len(rows[block])))
             units[rows[block], np.arange(units.shape[1])] = 1.0
-            feedback[:, block] = self._feedback(units)[rows] * root[block] * root[:, None]
+            decrease = self._load_decrease(units)[rows]
+            matrix[:, block] = decrease * root_slope[block] * root_slope[:, None]
             projection[:, block] = self._project(units)[rows]
 
-        self._in_blocks(columns, count)
-        return rows, np.linalg.solve(np.eye(count) + feedback @ projection, feedback)
+        self._in_blocks(fill_columns, count)
+        return Preconditioner(rows, np.linalg.solve(np.eye(count) + matrix @ projection, matrix))
 
 
 @kernel
 def _subtract_product(
-    columns: Floats, starts: Ints, entries: Ints, values: Floats, dense: Floats
+    result: Floats, row_start: Ints, columns: Ints, values: Floats, dense: Floats
 ) -> None:
-    """A sparse product that needs no array of its own: at a city's size those cost the most."""
-    for row in range(len(columns)):
-        for k in range(starts[row], starts[row + 1]):
-            value, source, target = values[k], dense[entries[k]], columns[row]
+    """Subtract sparse · dense from `result` in place, without a temporary array.
+
+    The sparse matrix is given in compressed sparse row form.
+    """
+    for row in range(len(result)):
+        for k in range(row_start[row], row_start[row + 1]):
+            value = values[k]
+            source = dense[columns[k]]
+            target = result[row]
             for c in range(len(target)):
                 target[c] -= value * source[c]
 
 
-def _dot(first: Floats, second: Floats) -> Floats:
+def _column_dots(first: Floats, second: Floats) -> Floats:
+    """Return the dot product of each column of `first` with the same column of `second`."""
     return np.einsum("ij,ij->j", first, second)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """Divide entry by entry, giving 0 wherever `bottom` is not positive."""
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
