@@ -121,6 +121,7 @@ class _SearchTree:
     """The loop-free walks from one source, for the commodities that share a source and a layer."""
 
     def __init__(self, roads: Commodities, commodities: range, network: _Adjacency) -> None:
+        """Start the search at the source of these commodities, with a walk of no arcs."""
         source = int(roads.source[commodities.start])
         self.root = _Walk(None, -1, source, 1 << source, 0, False)
         self._network = network

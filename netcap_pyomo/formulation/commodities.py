@@ -1,4 +1,4 @@
-"""The commodities that are routed over the road graph."""
+"""Describes the traffic to be routed as the commodities of a multicommodity flow problem."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,10 @@ from netcap_pyomo.formulation.records import ClassRoute, Route
 
 @dataclass(frozen=True, eq=False)
 class Commodities:
-    """A commodity is the trips of one pair and class, from a source vertex to a sink.
+    """All the commodities to be routed, and the road graph that they travel on.
+
+    A commodity is the trips of one origin-destination pair and vehicle class, from a source vertex
+    to a sink. `ids`, `source`, `sink` and `layer` are indexed by commodity.
 
     Commodities that load the edges in different ways, or may use different ones, are in different
     layers. An arc is an edge in one layer, and has the number layer · edges + edge.
@@ -27,15 +30,18 @@ class Commodities:
     layer: Ints
     graph: RoadGraph
     links: tuple[Label, ...]
+    """The ids of the links, which are the first edges of the graph."""
     is_open: Bools
-    """Layers × edges."""
+    """Layers × edges: whether that layer's commodities may use the edge."""
 
     @classmethod
     def of(cls, case: Case) -> "Commodities":
-        """Return those of a case, before its model has closed or reweighted any link."""
-        travellers, node = case.travellers, case.zones.node
+        """Return a case's commodities, with a layer for each class, before any model edits them."""
+        travellers = case.travellers
+        node = case.zones.node
         graph = road_graph(case.network, node)
-        served, layer = np.unique(travellers.vehicle_class, return_inverse=True)
+        classes = case.classes or (None,)
+        travelling, layer = np.unique(travellers.vehicle_class, return_inverse=True)
         return cls(
             ids=travellers.ids,
             source=node[case.demand.origin[travellers.pair]],
@@ -43,24 +49,26 @@ class Commodities:
             layer=layer,
             graph=graph,
             links=case.network.links,
-            is_open=np.array([graph.open_to((case.classes or [None])[k]) for k in served]),
+            is_open=np.array([graph.open_to(classes[k]) for k in travelling]),
         )
 
     @property
     def edges(self) -> int:
+        """The number of edges in the road graph, which is the number of arcs in each layer."""
         return len(self.graph.tail)
 
     @cached_property
     def tree_start(self) -> Ints:
-        """Where each run of commodities with one source and layer starts, and where the last ends.
+        """The offsets that split the commodities into runs with the same source and layer.
 
-        One tree of shortest paths serves such a run.
+        One shortest-path tree serves such a run: tree t has the commodities
+        `tree_start[t]:tree_start[t + 1]`.
         """
         changes = (np.diff(self.source) != 0) | (np.diff(self.layer) != 0)
         return np.flatnonzero(np.concatenate([[True], changes, [True]]))
 
     def route(self, commodity: int, edges: list[int]) -> Route:
-        """Return a path as model files see it."""
+        """Convert a commodity's path over graph edges to a `Route` of zone and link ids."""
         origin, destination, *vehicles = self.ids[commodity]
         links = tuple(self.links[edge] for edge in edges if edge < self.graph.links)
         if not vehicles:

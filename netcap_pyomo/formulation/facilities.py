@@ -1,4 +1,4 @@
-"""The kinds of place that traffic can fill, and the names of their parts in the two models."""
+"""Lists the kinds of facility that traffic can fill: links, car parks and turns."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,7 +7,11 @@ from netcap_pyomo.case import Case
 
 
 class Facility(NamedTuple):
-    """Below it has a `load` with a `balance`, and a fixed `size`. Above it has a `limit`."""
+    """A kind of facility, such as a link, with the names of its components in the Pyomo models.
+
+    The lower level has the variable `load`, the constraint `balance` that defines the load, and the
+    fixed variable `size`. The upper level has the constraint `limit`.
+    """
 
     kind: str
     load: str
@@ -16,6 +20,7 @@ class Facility(NamedTuple):
     limit: str
 
     def ids(self, case: Case) -> Sequence[Any]:
+        """Return the ids of the case's facilities of this kind, which index their components."""
         network = case.network
         ids = {"link": network.links, "parking": case.zones.ids, "turn": list(network.open_turns)}
         return ids[self.kind]

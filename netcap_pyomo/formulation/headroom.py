@@ -1,6 +1,9 @@
-"""The limits that are measured from today's traffic, laid over whatever upper level is in use.
+"""Adds to an upper-level model the limits that are measured from today's traffic.
 
-o_i ≤ max_growth_i · Σ_j e_ij            load ≤ max(limit, (1 + margin) · today's load)
+    growth of an origin    o_i ≤ max_growth_i · Σ_j e_ij
+    a held limit           load ≤ max(limit, (1 + margin) · today's load)
+
+They are applied after the model files, so they work with any upper level.
 """
 
 from collections.abc import Callable, Collection
@@ -16,8 +19,13 @@ from netcap_pyomo.nlp.terms import is_constant, summands, variables_in
 
 
 def limit_growth(m: Any, statement: Statement) -> None:
-    """An origin whose choices are all closed can produce nothing either."""
-    case, system = statement.case, statement.system
+    """Bound each origin's production in the upper model `m` by max_growth times its fixed trips.
+
+    An origin whose choices are all closed is bounded at 0. A tighter bound that is there already
+    stays.
+    """
+    case = statement.case
+    system = statement.system
     zones = case.demand.origin[case.travellers.pair]
     fixed = np.bincount(zones, system.fixed_trips)[system.inputs.origins]
     growth = case.zones.max_growth[system.inputs.origins]
@@ -36,20 +44,22 @@ def hold_limits(
     today: Callable[[Any], float],
     piecewise: Callable[[Any, Any], Any],
 ) -> dict[int, float]:
-    """Raise the limits of the facilities, and return each row's floor, by its id.
+    """Raise every link, parking and turn limit of `m` to at least (1 + margin) times today's load.
 
-    A row's load is its terms that hold `responses`, and its limit is the rest.
+    In each constraint, the load is the terms with a variable whose id is in `responses`, and the
+    limit is the rest. `today` gives a variable's value today. Where the limit depends on a
+    decision, `piecewise` is handed the maximum of the two and the constraint, and returns the
+    expression to use.
+
+    Return (1 + margin) times today's load for each constraint that was changed, by the constraint's
+    id.
     """
     floors = {}
     rows = (row for kind in FACILITIES for row in (m.component(kind.limit) or {}).values())
-    for row in (row for row in rows if row.active and not (row.has_lb() and row.has_ub())):
-        sign, bound = (1, row.ub) if row.has_ub() else (-1, row.lb)
-        load, limit = 0, sign * bound
-        for factor, term in summands(row.body):
-            if term is not None and any(id(v) in responses for v in variables_in(term)):
-                load += sign * factor * term
-            else:
-                limit -= sign * factor * (1 if term is None else term)
+    for row in rows:
+        if not row.active or (row.has_lb() and row.has_ub()):
+            continue
+        load, limit = _load_and_limit(row, responses)
         values = {id(v): today(v) for v in variables_in(load, fixed=True)}
         floor = (1 + margin) * pyo.value(replace_expressions(load, values))
         if not is_constant(limit) and floor > 0:
@@ -60,3 +70,21 @@ def hold_limits(
             continue
         floors[id(row)] = floor
     return floors
+
+
+def _load_and_limit(row: Any, responses: Collection[int]) -> tuple[Any, Any]:
+    """Rearrange a one-sided constraint as load ≤ limit, and return those two expressions.
+
+    The load is the terms that have a variable whose id is in `responses`.
+    """
+    sign = 1 if row.has_ub() else -1
+    load = 0
+    limit = row.ub if row.has_ub() else -row.lb
+    for factor, term in summands(row.body):
+        if term is None:
+            limit -= sign * factor
+        elif any(id(v) in responses for v in variables_in(term)):
+            load += sign * factor * term
+        else:
+            limit -= sign * factor * term
+    return load, limit

@@ -1,4 +1,8 @@
-"""The paths of all O-D pairs, with each one's share of its pair's trips, in four flat arrays."""
+"""Stores the paths of all origin-destination pairs, and each path's share of its pair's trips.
+
+A city has too many paths for a Python object each, so they are kept in flat arrays with offsets, as
+in a compressed sparse matrix.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +16,17 @@ from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.records import Route
 
 CHEAPER = 1 - 1e-14
-"""Below this share of another's cost a path is cheaper, and not the same but for rounding."""
+"""A path counts as cheaper than another only below this multiple of its cost, for rounding."""
 
 
 @dataclass(frozen=True, eq=False)
 class PathSet:
-    """Pair w has paths `pair_start[w]:pair_start[w + 1]`, and likewise path r has arcs."""
+    """The paths of every commodity (here called a pair), with the share of trips on each path.
+
+    Pair w has the paths `pair_start[w]:pair_start[w + 1]`. Path r takes the arcs
+    `arcs[arc_start[r]:arc_start[r + 1]]`, in order of travel, and carries `share[r]` of its pair's
+    trips.
+    """
 
     pair_start: Ints
     arc_start: Ints
@@ -26,7 +35,7 @@ class PathSet:
 
     @classmethod
     def chain(cls, parts: Sequence["PathSet"]) -> "PathSet":
-        """Return the path sets of consecutive runs of pairs, as one."""
+        """Concatenate path sets that cover consecutive runs of pairs into one path set."""
         return cls(
             starts_of(np.concatenate([np.diff(part.pair_start) for part in parts])),
             starts_of(np.concatenate([np.diff(part.arc_start) for part in parts])),
@@ -35,50 +44,58 @@ class PathSet:
         )
 
     def __len__(self) -> int:
+        """Return the number of paths."""
         return len(self.share)
 
     @property
     def arrays(self) -> tuple[Ints, Ints, Ints, Floats]:
-        """For the kernels, which index faster by unsigned numbers."""
+        """The four arrays of the path set, with unsigned arcs, by which Numba indexes faster."""
         return self.pair_start, self.arc_start, self.arcs.view(np.uint32), self.share
 
     @cached_property
     def pair(self) -> Ints:
-        """By path."""
+        """By path: the number of the pair that it serves."""
         return np.repeat(np.arange(len(self.pair_start) - 1), np.diff(self.pair_start))
 
     @cached_property
     def lengths(self) -> Ints:
+        """By path: the number of arcs that it takes."""
         return np.diff(self.arc_start)
 
     def incidence(self, arcs: int) -> sp.csc_array:
-        """Return Δ, as arcs × paths."""
+        """Return the arc-path incidence matrix Δ, given the number of arcs in the network."""
         return sp.csc_array((np.ones(len(self.arcs)), self.arcs, self.arc_start), (arcs, len(self)))
 
     def usage(self, arcs: int) -> sp.csc_array:
-        """Return arcs × pairs: the share of each pair's trips that takes each arc."""
+        """Return the arcs × pairs matrix of the share of each pair's trips that takes each arc."""
         entries = np.repeat(self.share, self.lengths), self.arcs, self.arc_start[self.pair_start]
         return sp.csc_array(entries, (arcs, len(self.pair_start) - 1), copy=True)
 
     def on_arcs(self, demand: Floats, arcs: int) -> Floats:
-        """Return the flow that a demand puts on each arc."""
+        """Return the flow on each arc when each pair's demand is split by the paths' shares."""
         return totals(self.arcs, np.repeat(self.share * demand[self.pair], self.lengths), arcs)
 
     def sums(self, by_arc: Floats | Ints) -> Floats:
+        """Return for each path the sum of a value, such as a cost, over the arcs that it takes."""
         return np.add.reduceat(by_arc[self.arcs], self.arc_start[:-1])
 
     def least(self, by_path: Floats) -> Ints:
-        """By pair: its path with the least value."""
+        """Return for each pair the number of its path with the least value. The first wins ties."""
         least = np.minimum.reduceat(by_path, self.pair_start[:-1])
         candidates = np.where(by_path <= least[self.pair], np.arange(len(self)), len(self) - 1)
         return np.minimum.reduceat(candidates, self.pair_start[:-1])
 
     def with_shares(self, weights: Floats) -> "PathSet":
-        totals = np.add.reduceat(weights, self.pair_start[:-1])
-        return PathSet(self.pair_start, self.arc_start, self.arcs, weights / totals[self.pair])
+        """Return the same paths, with each pair's trips split in proportion to these weights."""
+        by_pair = np.add.reduceat(weights, self.pair_start[:-1])
+        return PathSet(self.pair_start, self.arc_start, self.arcs, weights / by_pair[self.pair])
 
     def take(self, paths: Ints, pair: Ints | None = None) -> "PathSet":
-        """Return those paths, which must be in the order of their pairs."""
+        """Return a path set of only the paths with these numbers, listed in order of their pairs.
+
+        `pair` gives every path's pair, where that differs from `self.pair`. Shares are not
+        rescaled.
+        """
         pair = self.pair if pair is None else pair
         lengths = self.lengths[paths]
         arc_start = starts_of(lengths)
@@ -88,7 +105,10 @@ class PathSet:
         return PathSet(starts_of(counts), arc_start, arcs, self.share[paths])
 
     def joined(self, other: "PathSet") -> "PathSet":
-        """Add the paths of another set over the same pairs, at share zero."""
+        """Return these paths plus all those of another set over the same pairs, at share zero.
+
+        A path that is in both sets appears twice.
+        """
         both = PathSet(
             self.pair_start,
             np.concatenate([self.arc_start, other.arc_start[1:] + self.arc_start[-1]]),
@@ -99,19 +119,26 @@ class PathSet:
         return both.take(np.argsort(pair, kind="stable"), pair)
 
     def union(self, other: "PathSet") -> "PathSet":
-        """Add those paths of another set that are new, at share zero."""
+        """Return these paths plus, at share zero, those of another set that are not here yet."""
         both = self.joined(other)
-        marks = np.column_stack([both.pair, both.sums(random_tags(int(both.arcs.max()) + 1))])
-        return both.take(np.sort(np.unique(marks, axis=0, return_index=True)[1]))
+        hashes = both.sums(random_tags(int(both.arcs.max()) + 1))
+        _, first = np.unique(np.column_stack([both.pair, hashes]), axis=0, return_index=True)
+        return both.take(np.sort(first))
 
     def alternatives(self, usable: Bools) -> tuple[Ints, Ints]:
-        """Return the usable paths but their pairs' main ones, and for each that main one."""
+        """Match each usable path with its pair's main path, which has the largest share.
+
+        Return the numbers of the usable paths that are not main paths, and the main path of each.
+        """
         main = self.least(-self.share)[self.pair]
         others = np.flatnonzero(usable & (main != np.arange(len(self))))
         return others, main[others]
 
     def detours(self, others: Ints, mains: Ints, arcs: int) -> sp.csc_array:
-        """Return arcs × detours: what changes when a trip leaves a main path for the other."""
+        """Return the change in arc flows when a trip moves from path `mains[k]` to `others[k]`.
+
+        The matrix has a row for each arc, and a column for each k.
+        """
         both = self.take(np.column_stack([others, mains]).ravel())
         signs = np.repeat(np.tile([1.0, -1.0], len(others)), both.lengths)
         differences = sp.csc_array(
@@ -122,12 +149,17 @@ class PathSet:
         return differences
 
     def signatures(self, others: Ints, mains: Ints, arcs: int) -> Ints:
-        """Return a hash of each detour, equal for equal ones and negated for opposite ones."""
+        """Hash the difference between paths `others[k]` and `mains[k]`, to find duplicate detours.
+
+        Equal differences get equal hashes, and opposite ones get hashes of opposite sign.
+        """
         # The running sum overflows, which does no harm to its differences.
         tags = np.diff(starts_of(random_tags(arcs)[self.arcs])[self.arc_start])
         return tags[others] - tags[mains]
 
     def routes(self, commodities: Commodities) -> list[Route]:
-        edges, ends = (self.arcs % commodities.edges).tolist(), self.arc_start.tolist()
+        """Return every path as a `Route` of zone and link ids, the form that model files take."""
+        edges = (self.arcs % commodities.edges).tolist()
+        ends = self.arc_start.tolist()
         spans = zip(self.pair.tolist(), ends, ends[1:], strict=False)
         return [commodities.route(pair, edges[first:last]) for pair, first, last in spans]

@@ -1,4 +1,6 @@
-"""Reads what a live lower level says of logit routes: their set, and their dispersion."""
+"""Reads the logit route choice that a Pyomo lower level states: its routes and its dispersion."""
+
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +14,18 @@ from netcap_pyomo.nlp.evaluation import slopes_of, temporary_values
 from netcap_pyomo.nlp.terms import summands, variables_in
 
 _SAMPLED = 3000
-"""In a set that is too large to list, so many commodities show the model several routes."""
+"""In a set that is too large to list, about so many commodities get several routes."""
+_SEVERAL = 3
+"""The number of routes that each of those gets."""
 _SAME = 1e-9
 """Slopes that differ by less than this share differ by rounding alone."""
 
 
 def read_route_set(lower: LowerModel, system: FlowSystem) -> RouteSet:
-    """Efficient links are judged by the model's own costs on the empty network."""
+    """Build the set of logit routes that the case asks for, over the links that the model opens.
+
+    Efficient paths are judged by the model's marginal costs on the empty network.
+    """
     unknowns = [*lower.responses, *lower.path_flows, *lower.routed]
     inputs = system.with_stand_ins(system.inputs).vector
     with (
@@ -35,56 +42,81 @@ def read_route_set(lower: LowerModel, system: FlowSystem) -> RouteSet:
 
 
 def shown_paths(routes: RouteSet, lower: LowerModel, system: FlowSystem) -> PathSet:
-    """Return the routes that an edited model is built over: all of them, if they can be listed.
+    """Choose the routes over which an edited Pyomo model is built: all, or a sample if too many.
 
-    Otherwise they only show whether it holds anything that a link-based loading would miss.
+    The sample only serves to detect terms in path flows, which a link-based loading would miss. It
+    has one route for most commodities, and several for some of each tree and for any whose route
+    entropy was edited.
     """
     if routes.size <= MOST_LISTED:
         return routes.paths()
     roads = system.commodities
     several = np.array([pair in lower.amended_entropies for pair in roads.ids])
-    several[:: len(several) // _SAMPLED + 1] = several[roads.tree_start[1:] - 1] = True
-    return routes.paths(np.where(several, 3, 1))
+    several[:: len(several) // _SAMPLED + 1] = True
+    several[roads.tree_start[1:] - 1] = True
+    return routes.paths(np.where(several, _SEVERAL, 1))
 
 
 def read_route_spread(lower: LowerModel, system: FlowSystem) -> tuple[Floats, str]:
-    """Return 1 / μ by tree, and the reason if the model's terms in paths are not just that logit's.
+    """Read the scale of logit route choice, 1 / μ, from the objective's terms in path flows.
 
-    A route's own cost must be spread · ln(its share), whatever the flows are.
+    Return it by tree, with an empty text if those terms are a plain logit's: a route's marginal
+    cost is then (1 / μ) ln(its share). Otherwise the text says why Dial's loading cannot be used.
     """
-    roads, variables = system.commodities, [*lower.path_flows, *lower.routed]
-    number, own = {pair: k for k, pair in enumerate(roads.ids)}, set(map(id, variables))
+    roads = system.commodities
+    trees = len(roads.tree_start) - 1
+    scale = _entropy_weights(lower, roads.ids)
+    if scale is None:
+        return np.ones(trees), "a term of the objective holds m.path_flow"
+
+    # A commodity with one route in the model takes the scale of its tree, or else of its layer.
+    tree = np.repeat(np.arange(trees), np.diff(roads.tree_start))
+    for group in (tree, roads.layer):
+        is_known = scale > 0
+        by_group = np.zeros(group.max() + 1)
+        by_group[group[is_known]] = scale[is_known]
+        scale = np.where(is_known, scale, by_group[group])
+    by_commodity = np.where(scale > 0, scale / system.path_size, 1.0)
+    by_tree = by_commodity[roads.tree_start[:-1]]
+    differs = ~np.isclose(by_commodity, by_tree[tree], _SAME, 0)
+    if differs.any():
+        origin = roads.ids[np.argmax(differs)][0]
+        return by_tree, f"the routes from zone {origin} differ in their dispersion"
+    return by_tree, ""
+
+
+def _entropy_weights(lower: LowerModel, commodities: list[Any]) -> Floats | None:
+    """Return each commodity's weight w in the objective's term w Σ_r f_r ln(f_r / Σ f).
+
+    The weights are fitted to the objective's slopes at random path flows. A commodity with one
+    route has 0. Return None if the terms in path flows have any other form.
+    """
+    variables = [*lower.path_flows, *lower.routed]
+    route_ids = set(map(id, variables))
+    terms = []
+    for factor, term in summands(lower.objective.expr, lower.integrands):
+        found = set() if term is None else set(map(id, variables_in(term, True)))
+        if found.isdisjoint(route_ids):
+            continue
+        if not found <= route_ids:
+            return None
+        terms.append(factor * term)
+
+    number = {pair: k for k, pair in enumerate(commodities)}
     pair = np.array([number[route.pair] for route in lower.routes])
     branching = [number[routed.index()] for routed in lower.routed]
-    held = [
-        (factor * term, found)
-        for factor, term in summands(lower.objective.expr, lower.integrands)
-        if term is not None and not own.isdisjoint(found := set(map(id, variables_in(term, True))))
-    ]
-    spread, other = np.ones(len(roads.tree_start) - 1), "a term of the objective holds m.path_flow"
-    if not all(found <= own for _, found in held):
-        return spread, other
     flow = np.random.default_rng(0).uniform(1, 2, len(pair))
-    total, by_total = totals(pair, flow), np.zeros(len(number))
+    total = totals(pair, flow)
     with temporary_values(variables, np.append(flow, total[branching])):
-        slopes = slopes_of(sum(term for term, _ in held), lower.integrands, ())[1]
-    by_total[branching] = [slopes[id(routed)] for routed in lower.routed]
-    slope = np.array([slopes[id(path)] for path in lower.path_flows]) + by_total[pair]
-    logs = np.log(flow / total[pair])
-    is_known = np.bincount(pair) > 1
-    weight = totals(pair, slope) / np.where(is_known, totals(pair, logs), -1.0)
-    if not np.allclose(slope, weight[pair] * logs, _SAME, 0) or (weight[is_known] <= 0).any():
-        return spread, other
+        slopes = slopes_of(sum(terms), lower.integrands, ())[1]
+    slope_of_total = np.zeros(len(number))
+    slope_of_total[branching] = [slopes[id(routed)] for routed in lower.routed]
+    slope = np.array([slopes[id(path)] for path in lower.path_flows]) + slope_of_total[pair]
 
-    # A commodity that was shown one route has the weight of another of its tree, or else its layer.
-    tree = np.repeat(np.arange(len(spread)), np.diff(roads.tree_start))
-    for group in (tree, roads.layer):
-        known = np.zeros(group.max() + 1)
-        known[group[is_known]] = weight[is_known]
-        weight = np.where(is_known, weight, known[group])
-        is_known = weight > 0
-    by_pair = np.where(is_known, weight / system.path_size, 1.0)
-    spread = by_pair[roads.tree_start[:-1]]
-    for k in np.flatnonzero(~np.isclose(by_pair, spread[tree], _SAME, 0)).tolist():
-        return spread, f"the routes from zone {roads.ids[k][0]} differ in their dispersion"
-    return spread, ""
+    log_share = np.log(flow / total[pair])
+    has_several = np.bincount(pair) > 1
+    weight = totals(pair, slope) / np.where(has_several, totals(pair, log_share), -1.0)
+    fits = np.allclose(slope, weight[pair] * log_share, _SAME, 0)
+    if not fits or (weight[has_several] <= 0).any():
+        return None
+    return np.where(has_several, weight, 0.0)

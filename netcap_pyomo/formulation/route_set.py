@@ -1,4 +1,7 @@
-"""The routes that a logit chooses among. They are part of the model, and are never sampled."""
+"""Builds the set of routes for logit route choice: Dial's efficient paths, or all paths.
+
+The set is part of the model. It is fixed before the search, and is never sampled.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,100 +28,138 @@ _MANY_LINKS = 200
 
 @dataclass(frozen=True, eq=False)
 class RouteSet:
-    """A graph without cycles, whose paths from a root to a commodity's end are its routes.
+    """The routes that logit route choice picks among, stored as a directed acyclic graph.
 
-    Each tree of the commodities has its own run of points, of which the first is the root. A step
-    takes one arc, and leads to a later point. So a few thousand steps hold millions of routes.
+    A few thousand steps can hold millions of routes, so the routes of a city need never be listed.
+    The graph's vertices are called points, and its edges steps. A step takes one arc of the road
+    graph, and leads to a later point.
+
+    Each tree, which is the commodities of one source and layer, has a run of points that starts
+    with its root. A commodity's routes are the paths from that root to the commodity's end.
     """
 
     point_start: Ints
-    """Where each tree's points start."""
+    """Tree t has the points `point_start[t]:point_start[t + 1]`."""
     step_start: Ints
-    """By point: where the steps into it start."""
+    """The steps into point p are `step_start[p]:step_start[p + 1]`."""
     tail: Ints
+    """By step: the point that it leaves."""
     arc: Ints
+    """By step: the arc that it takes."""
     end: Ints
     """By commodity: the point at which its routes end."""
     free_flow: Floats
-    """By arc: the cost by which it was judged to be efficient."""
+    """By arc: the cost on the empty network, by which efficient paths are judged."""
 
     @classmethod
     def efficient(cls, roads: Commodities, free_flow: Floats) -> "RouteSet":
-        """Return Dial's efficient paths, on which each link leads further from the origin."""
-        graph, size, steps, ends = roads.graph, len(roads.graph.through), [], []
+        """Return the set of Dial's efficient paths, on which each link leads away from the origin.
+
+        Distance from the origin is the least cost at the arc costs `free_flow`.
+        """
+        graph = roads.graph
+        vertices = len(graph.through)
         costs = np.where(roads.is_open, free_flow.reshape(roads.is_open.shape), np.inf)
+        steps = []
+        ends = []
         for tree, (first, last) in enumerate(pairwise(roads.tree_start.tolist())):
             layer = roads.layer[first]
             edges, rank = _efficient_edges(graph, costs[layer], roads.source[first])
-            point = tree * size + rank
+            point = tree * vertices + rank
             arcs = layer * roads.edges + edges
             steps.append([point[graph.tail[edges]], point[graph.head[edges]], arcs])
             ends.append(point[roads.sink[first:last]])
-        point_start = size * np.arange(len(steps) + 1)
+        point_start = vertices * np.arange(len(steps) + 1)
         return cls._pruned(point_start, np.hstack(steps), np.concatenate(ends), free_flow)
 
     @classmethod
     def every(cls, roads: Commodities, node_after: Ints, free_flow: Floats) -> "RouteSet":
-        """Return all paths. `node_after` holds the node at the head of each link."""
-        steps: list[tuple[int, int, int]] = []
-        ends, point_start = np.empty(len(roads.ids), np.int64), [0]
+        """Return the set of all loop-free paths, or raise InputError if they are too many to list.
+
+        `node_after` holds the node at the head of each link.
+        """
         paths = list_all_paths(roads, node_after, MOST_LISTED)
+        steps: list[tuple[int, int, int]] = []
+        ends = np.empty(len(roads.ids), np.int64)
+        point_start = [0]
+        # Each path is a chain of points of its own, from its tree's root to its commodity's end.
         for first, last in pairwise(roads.tree_start.tolist()):
-            root = point = point_start[-1]
+            root = point_start[-1]
+            point = root
             for commodity in range(first, last):
-                end = ends[commodity] = point + sum(len(p) - 1 for p in paths[commodity]) + 1
+                end = point + sum(len(arcs) - 1 for arcs in paths[commodity]) + 1
                 for arcs in paths[commodity]:
                     inner = range(point + 1, point + len(arcs))
                     steps += zip([root, *inner], [*inner, end], arcs, strict=True)
                     point += len(inner)
+                ends[commodity] = end
                 point = end
             point_start.append(point + 1)
         return cls._pruned(np.array(point_start), np.array(steps).T, ends, free_flow)
 
     @classmethod
     def _pruned(cls, point_start: Ints, steps: Ints, end: Ints, free_flow: Floats) -> "RouteSet":
-        """Keep only the points that lie between a root and an end, and number them anew."""
+        """Build a route set from an acyclic graph, without the points that lie on no route.
+
+        `steps` has three rows: each step's tail point, head point and arc.
+        """
         tail, head, _ = steps
         onward = sp.csr_array((np.ones(len(tail)), (tail, head)), (point_start[-1],) * 2)
-        kept = np.isfinite(dijkstra(onward, indices=point_start[:-1], min_only=True))
-        kept &= np.isfinite(dijkstra(onward.T, indices=end, min_only=True))
-        steps, number = steps[:, kept[tail] & kept[head]], starts_of(kept)
+        is_kept = np.isfinite(dijkstra(onward, indices=point_start[:-1], min_only=True))
+        is_kept &= np.isfinite(dijkstra(onward.T, indices=end, min_only=True))
+        steps = steps[:, is_kept[tail] & is_kept[head]]
+        renumbered = starts_of(is_kept)
         tail, head, arc = steps[:, np.argsort(steps[1], kind="stable")]
-        step_start = starts_of(np.bincount(number[head]))
-        arrays = step_start, number[tail], arc, number[end]
-        step_start, tail, arc, end = (array.astype(np.uint32) for array in arrays)
-        return cls(number[point_start], step_start, tail, arc, end, free_flow)
+        return cls(
+            point_start=renumbered[point_start],
+            step_start=starts_of(np.bincount(renumbered[head])).astype(np.uint32),
+            tail=renumbered[tail].astype(np.uint32),
+            arc=arc.astype(np.uint32),
+            end=renumbered[end].astype(np.uint32),
+            free_flow=free_flow,
+        )
 
     @cached_property
     def _counts(self) -> Floats:
-        """By point: the number of routes to it."""
+        """By point: the number of routes that reach it from its root."""
         size = len(self.step_start) - 1
         into = sp.csr_array((np.ones(len(self.tail)), self.tail, self.step_start), (size, size))
-        counts, longer = np.zeros(size), np.bincount(self.point_start[:-1], minlength=size) * 1.0
-        while longer.any():
-            counts, longer = counts + longer, into @ longer
+        counts = np.zeros(size)
+        of_this_length = np.bincount(self.point_start[:-1], minlength=size).astype(float)
+        while of_this_length.any():
+            counts += of_this_length
+            of_this_length = into @ of_this_length
         return counts
 
     @property
     def size(self) -> float:
-        """The number of routes."""
+        """The number of routes in the set, over all commodities."""
         return float(self._counts[self.end].sum())
 
     def paths(self, most: Ints | int = MOST_LISTED) -> PathSet:
-        """List the routes with equal shares: all, or by commodity at most that many."""
+        """List the routes as explicit paths, with each commodity's trips split equally.
+
+        A commodity with more than `most` routes gets that many, evenly spaced among them.
+        """
         counts = np.minimum(self._counts, MOST_LISTED).astype(np.int64)
-        wanted, before = np.minimum(counts[self.end], most), starts_of(counts[self.tail])
-        pair_start, pair = starts_of(wanted), np.repeat(np.arange(len(wanted)), wanted)
+        wanted = np.minimum(counts[self.end], most)
+        pair_start = starts_of(wanted)
+        pair = np.repeat(np.arange(len(wanted)), wanted)
         # The routes to a point are numbered by their last step, so a number leads back to the root.
-        path, point, found = np.arange(len(pair)), self.end[pair], []
+        routes_before = starts_of(counts[self.tail])
+        path = np.arange(len(pair))
+        point = self.end[pair]
         number = (path - pair_start[pair]) * counts[point] // wanted[pair]
+        found = []
         while len(path):
-            number = number + before[self.step_start[point]]
-            step = np.searchsorted(before, number, "right") - 1
+            number = number + routes_before[self.step_start[point]]
+            step = np.searchsorted(routes_before, number, "right") - 1
             found.append([path, self.arc[step]])
-            point, number = self.tail[step], number - before[step]
+            point = self.tail[step]
             goes_on = self.step_start[point + 1] > self.step_start[point]
-            path, point, number = path[goes_on], point[goes_on], number[goes_on]
+            number = (number - routes_before[step])[goes_on]
+            path = path[goes_on]
+            point = point[goes_on]
         path, arcs = np.hstack(found)[:, ::-1]
         arcs = arcs[np.argsort(path, kind="stable")].astype(np.int32)
         return PathSet(pair_start, starts_of(np.bincount(path)), arcs, 1 / wanted[pair])
@@ -142,7 +183,8 @@ def _efficient_edges(graph: RoadGraph, cost: Floats, source: int) -> tuple[Ints,
 
     Return those edges, and by vertex a topological rank, which is 0 at the source.
     """
-    tail, head, size = graph.tail, graph.head, len(graph.through)
+    tail, head = graph.tail, graph.head
+    size = len(graph.through)
     is_link = np.arange(len(tail)) < graph.links
     is_source = np.arange(size) == source
 
