@@ -1,4 +1,4 @@
-"""The lower level alone."""
+"""Solves the lower level alone: the equilibrium of destinations and routes at given productions."""
 
 from dataclasses import replace
 from functools import partial
@@ -34,15 +34,17 @@ def assign(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """The equilibrium of the fixed trips and the given productions (default none).
+    """Find the traffic equilibrium of a case's fixed trips and the given productions, if any.
 
-    `productions` is a table file, a DataFrame with zone and production, a Series or a dict.
+    `productions` is a table file, a DataFrame with zone and production, a Series or a dict. Limits
+    are reported, and are not enforced.
     """
     setup = Setup.of(case, solver, model).noting(productions, gap=gap)
     with Control(time_limit, progress) as control, control.timed():
         production = production_for(setup, productions, control)
         lower, equilibrium = solve_lower(setup, production, gap, control)
-        inputs, today = equilibrium.inputs, None
+        inputs = equilibrium.inputs
+        today = None
         if setup.case.limits.overloaded == "hold":
             today = Baselines(lower).today()[1]
         limits = stock_limits(lower.statement, equilibrium, np.nan, today)
@@ -59,6 +61,10 @@ def assign(
 
 
 def production_for(setup: Setup, productions: Any, control: Control) -> Floats | None:
+    """Read the productions that a user gave as an array by zone, or return None if none were given.
+
+    Raises InputError if some are positive and the case has no dispersion.
+    """
     if productions is None:
         return None
     production = read_productions(productions, setup.case, control.notice)
@@ -70,6 +76,11 @@ def production_for(setup: Setup, productions: Any, control: Control) -> Floats |
 def solve_lower(
     setup: Setup, production: Floats | None, gap: float | None, control: Control
 ) -> tuple[LowerLevel, Equilibrium]:
+    """Open a case's lower-level solver, and find the equilibrium at these productions by zone.
+
+    The user gets notices of any input that this leaves unused. Return the solver and the
+    equilibrium.
+    """
     if gap is not None and not _LEAST_GAP <= gap < 1:
         raise InputError(f"The gap must be at least {_LEAST_GAP:g} and below 1, not {gap:g}.")
     setup.announce(control)
@@ -78,9 +89,14 @@ def solve_lower(
         lower = open_lower_level(setup.case, setup.formulation, setup.profile, control)
     have_all_run = not any(map(setup.formulation.edited, _UPPER_HOOKS))
     setup.announce_unread(control, lower.statement, asked, have_all_run)
-    outline, decisions = lower.statement.outline, setup.case.decisions
+    outline = lower.statement.outline
+    decisions = setup.case.decisions
     for notice in outline.unreached.values():
         control.notice(notice)
-    if unknown := sorted(decisions.keys() - set(outline.input_names)):
-        control.notice(f"The lower level has no {listing(unknown)} of model.decisions to hold.")
+    unknown = sorted(decisions.keys() - set(outline.input_names))
+    if unknown:
+        control.notice(
+            f"model.decisions sets {listing(unknown)}, which this run ignores, because the lower "
+            "level has no such fixed variable."
+        )
     return lower, lower.solve(lower.statement.inputs(production, decisions), gap=gap)

@@ -1,4 +1,4 @@
-"""The capacity with a proven upper bound."""
+"""Runs `certify`: finds the capacity, and proves an upper bound on it by branch and bound."""
 
 from dataclasses import replace
 from math import inf
@@ -22,6 +22,8 @@ from netcap_pyomo.runs.network_capacity import Starts, conclude, open_problem, s
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 GAP = 1e-4
+_SHARE_FOR_CHECKS = 0.1
+"""At most this share of a time limit is kept back for the final checks."""
 
 
 def certify(
@@ -36,29 +38,33 @@ def certify(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Solve, and then narrow an upper bound until it is at most `gap` above the capacity.
+    """Find a case's capacity, and prove an upper bound that is at most the share `gap` above it.
 
-    It ends as "stopped", with the bound so far, after `time_limit` seconds or Ctrl-C. Without a
-    time limit it also does when the bound no longer moves.
+    The run ends as "stopped", with the bound so far, after `time_limit` seconds or Ctrl-C. Without
+    a time limit it also does so when the bound no longer moves.
     """
     if not 0 < gap < inf:
         raise InputError(f"The gap must be above 0, such as 0.01 for 1%, and is {gap}.")
-    setup, plan = Setup.of(case, solver, model), Starts(starts, seed, workers)
-    if not is_small(routed := Commodities.of(setup.case)):
+    setup = Setup.of(case, solver, model)
+    plan = Starts(starts, seed, workers)
+    routed = Commodities.of(setup.case)
+    if not is_small(routed):
         raise InputError(
-            f"{setup.case.name} is too large to certify: it routes {size_of(routed):,} origins × "
-            f"links and {len(routed.graph.through):,} nodes, and the most are {MOST_FOR_PROOF:,} "
-            f"and {MOST_NODES:,}. `netcap solve --starts N` shows how much its local optima differ."
+            f"{setup.case.name} is too large to certify: its origins × links come to "
+            f"{size_of(routed):,} (the limit is {MOST_FOR_PROOF:,}), and it has "
+            f"{len(routed.graph.through):,} nodes (the limit is {MOST_NODES:,}). "
+            "`netcap solve --starts N` shows how much its local optima differ."
         )
     with Control(time_limit, progress) as control:
         for_proof = control.time_limit / 2 if control.time_limit < inf else 0.0
         points = first_points(open_problem(setup, control, True))
         search, rows = search_from(points, plan, for_proof)
         # The final checks take less time than the search did.
-        with control.timed(min(control.solving_seconds, 0.1 * control.time_limit)):
+        with control.timed(min(control.solving_seconds, _SHARE_FOR_CHECKS * control.time_limit)):
             found = Certificate(search, gap, workers or loky.cpu_count(), search_from_decision)
             reason = found.run()
-        capacity, bound = found.history[-1].capacity, found.history[-1].upper_bound
+        capacity = found.history[-1].capacity
+        bound = found.history[-1].upper_bound
         result = conclude(
             setup.noting(gap=gap, starts=starts, seed=seed),
             found.search,

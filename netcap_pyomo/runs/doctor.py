@@ -1,4 +1,4 @@
-"""Which solver profiles work on this machine, found out by using them."""
+"""Finds out which solver profiles work on this machine, by solving a small case with each."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,18 @@ from netcap_pyomo.runs.network_capacity import solve
 
 
 class Readiness(NamedTuple):
+    """Whether a solver profile works on this machine. `detail` is its answer, or the error."""
+
     profile: str
     works: bool
     detail: str
 
 
 def check_profiles(progress: Progress | None = None) -> list[Readiness]:
-    """The default profile comes first."""
+    """Try every stock solver profile on the six-node example, and report whether each works.
+
+    The default profile comes first.
+    """
     checks = []
     for name in dict.fromkeys([DEFAULT, *stock_profiles()]):
         if progress:

@@ -1,4 +1,4 @@
-"""The Jacobians of an equilibrium as labelled tables."""
+"""Gives the derivatives of an equilibrium with respect to its inputs, as labelled pandas tables."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -33,43 +33,51 @@ def jacobians(
     solver: SolverSource = None,
     model: ModelSource = None,
 ) -> dict[str, "pd.DataFrame"]:
-    """The derivatives of every response at an equilibrium, by name.
+    """Return the derivatives of an equilibrium with respect to `by`, as a table for each response.
 
-    They are "flow", "arrivals", variable "trips", "pair_cost", the loads of turns and classes, and
-    any variable that a model file adds. `by` names a fixed variable of the lower level:
-    "production", "price", "spaces", "capacity", "turn_capacity", or an added one. At a production
-    of zero the derivative is one-sided.
+    The responses are "flow", "arrivals", variable "trips", "pair_cost", the loads of turns and
+    classes, and any variable that a model file adds. `by` names a fixed variable of the lower
+    level: "production", "price", "spaces", "capacity", "turn_capacity", or an added one. At a
+    production of zero the derivative is one-sided.
     """
     import pandas as pd
 
     setup = Setup.of(case, solver, model)
     setup.require_dispersion()
     with Control() as control:
-        lower, equilibrium = solve_lower(
-            setup, production_for(setup, productions, control), None, control
-        )
-        inputs, responses = equilibrium.inputs.layout, lower.statement.system.responses
-        if not (columns := inputs.positions(by)):
+        production = production_for(setup, productions, control)
+        lower, equilibrium = solve_lower(setup, production, None, control)
+        inputs = equilibrium.inputs.layout
+        responses = lower.statement.system.responses
+        columns = inputs.positions(by)
+        if not columns:
             hint = did_you_mean(by, inputs.names)
             raise InputError(f"`by` is one of {', '.join(inputs.names)}, not '{by}'.{hint}")
         if len(columns) * responses.size > _MOST_ENTRIES:
             raise InputError(
-                f"The Jacobians by {by} have over {_MOST_ENTRIES:,} entries; too many."
+                f"The Jacobians by {by} would have {len(columns) * responses.size:,} entries, and "
+                f"the limit is {_MOST_ENTRIES:,}."
             )
         changes = sp.eye_array(inputs.size, format="csc")[:, list(columns.values())]
         every = sp.eye_array(responses.size, format="csr")
         jacobian = lower.sensitivity(equilibrium).product(every, changes)
 
-    def labels(name: str, indices: list[Any]) -> "pd.Index":
-        names = _INDEX_NAMES.get(name)
-        if isinstance(indices[0], tuple):
-            return pd.MultiIndex.from_tuples(indices, names=names and names[: len(indices[0])])
-        return pd.Index([name] if indices == [None] else indices, name=names and names[0])
-
-    rows = {name: responses.positions(name) for name in responses.names}
-    return {
-        "pair_cost" if name == PAIR_COST else name: pd.DataFrame(
-            jacobian[list(own.values())], labels(name, list(own)), labels(by, list(columns))
+    tables = {}
+    for name in responses.names:
+        rows = responses.positions(name)
+        tables["pair_cost" if name == PAIR_COST else name] = pd.DataFrame(
+            jacobian[list(rows.values())], _labels(name, list(rows)), _labels(by, list(columns))
         )
-        for name, own in rows.items()
-    }
+    return tables
+
+
+def _labels(name: str, indices: list[Any]) -> "pd.Index":
+    """Return the pandas index that labels the entries of a model variable, given their indices."""
+    import pandas as pd
+
+    names = _INDEX_NAMES.get(name)
+    if isinstance(indices[0], tuple):
+        levels = names[: len(indices[0])] if names else None
+        return pd.MultiIndex.from_tuples(indices, names=levels)
+    is_scalar = indices == [None]
+    return pd.Index([name] if is_scalar else indices, name=names[0] if names else None)

@@ -1,4 +1,4 @@
-"""The live Pyomo models, to print, to hand to any solver, or to write to a file."""
+"""Hands users the Pyomo models of a case, to print, to solve with any solver, or to export."""
 
 import tempfile
 from pathlib import Path
@@ -42,11 +42,11 @@ def pyomo_model(
     model: ModelSource = None,
     paths: str | None = None,
 ) -> Any:
-    """A Pyomo model at the equilibrium of the given productions.
+    """Build one of a case's Pyomo models, with its variables at the productions' equilibrium.
 
-    "lower" is the convex program, "upper" the objective and limits, "lp" their linearisation in
-    the change of each decision, and "mpec" the single-level form. Its `paths` are "all" or those
-    "used" at that equilibrium, and by default all unless they are many.
+    The level "lower" is the convex program, "upper" the objective and limits, "lp" their
+    linearisation in the change of each decision, and "mpec" the single-level form. The MPEC's
+    `paths` are "all" or those "used" at that equilibrium, and by default all unless they are many.
     """
     if level not in LEVELS:
         raise InputError(f"The level is one of {', '.join(LEVELS)}.{did_you_mean(level, LEVELS)}")
@@ -74,7 +74,11 @@ def pyomo_model(
 
 
 def _paths_for(problem: Bilevel, choice: str | None) -> PathSet | None:
-    """None stands for those of the equilibrium, which with logit routes are all."""
+    """Choose the paths of an MPEC that is handed to a user, who asks for "all", "used" or neither.
+
+    Return all the paths, or None to keep to those of the equilibrium, which with logit routes are
+    all. If they are too many, asking for "all" is an error, and otherwise there is a notice.
+    """
     if choice == "used" or problem.is_smooth:
         return None
     most = MOST_LISTED if choice else FEW_PATHS
@@ -99,7 +103,11 @@ def export(
     model: ModelSource = None,
     paths: str | None = None,
 ) -> Path:
-    """Write `pyomo_model` as .nl, .lp or .gms. The level is "lp" for .lp, and else "lower"."""
+    """Write one of a case's Pyomo models to a .nl, .lp or .gms file, and return the file's path.
+
+    The arguments are those of `pyomo_model`. The level defaults to "lp" for a .lp file, and
+    otherwise to "lower".
+    """
     path = Path(path)
     if path.suffix not in _FORMATS:
         raise InputError(f"{path} must end in one of {', '.join(_FORMATS)}.")
@@ -124,6 +132,7 @@ def export(
 
 
 def _linearised(problem: Bilevel, at: Trial) -> Any:
+    """Build SAB's linear program at a trial point, with every limit and no trust region."""
     upper = problem.upper
     limits, every = np.flatnonzero(~upper.exempt), list(range(len(at.decision)))
     tangents = [
