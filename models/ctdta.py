@@ -27,7 +27,7 @@ from netcap_pyomo import Case, Label, Route, fixed_variable, integral
 
 
 def lower_level(case: Case, paths: Sequence[Route]) -> pyo.ConcreteModel:
-    """The convex program over a set of paths."""
+    """Build the lower level's convex program, in which trips may take the given paths."""
     m = pyo.ConcreteModel(case.name)
     declare_sets(m, case, paths)
     declare_data(m, case)
@@ -67,40 +67,45 @@ def lower_level(case: Case, paths: Sequence[Route]) -> pyo.ConcreteModel:
 
 
 def saturation(m: Any, a: Label) -> Any:
-    """v_a / C_a, or 0 where the capacity is unlimited"""
+    """A link's flow over its capacity: v_a / C_a, or 0 where the capacity is unlimited"""
     return m.flow[a] / m.capacity[a] if isfinite(m.capacity[a].value) else 0.0
 
 
 def link_time(m: Any, a: Label) -> Any:
-    """t0_a (1 + b_a (v_a / C_a)^power_a), or on a conical link, with α = b_a and β = power_a,
+    """A link's travel time, by the BPR function, or the conical one with α = b_a, β = power_a
 
-    t0_a (2 + sqrt(α² (1 − v_a / C_a)² + β²) − α (1 − v_a / C_a) − β)
+    BPR      t0_a (1 + b_a (v_a / C_a)^power_a)
+    conical  t0_a (2 + sqrt(α² (1 − v_a / C_a)² + β²) − α (1 − v_a / C_a) − β)
     """
     if a in m.conical_links:
-        room, beta = m.b[a] * (1 - m.saturation[a]), m.power[a]
+        room = m.b[a] * (1 - m.saturation[a])
+        beta = m.power[a]
         return m.free_flow_time[a] * (2 + pyo.sqrt(room**2 + beta**2) - room - beta)
     return m.free_flow_time[a] * (1 + m.b[a] * m.saturation[a] ** m.power[a])
 
 
 def link_cost(m: Any, a: Label) -> Any:
-    """t_a = time + toll_weight · toll_a + distance_weight · length_a; with classes, the time"""
+    """A link's cost: t_a = time + toll_weight · toll_a + distance_weight · length_a
+
+    With classes it is the time alone, since each class has its own weights.
+    """
     if m.has_classes:
         return m.link_time[a]
     return m.link_time[a] + m.toll_weight * m.toll[a] + m.distance_weight * m.length[a]
 
 
 def parking_use(m: Any, j: Label) -> Any:
-    """ρ_j D_j / K_j, or 0 where the spaces are unlimited"""
+    """The share of a zone's spaces in use: ρ_j D_j / K_j, or 0 where they are unlimited"""
     return m.rate[j] * m.arrivals[j] / m.spaces[j] if isfinite(m.spaces[j].value) else 0.0
 
 
 def search_time(m: Any, j: Label) -> Any:
-    """s_j = s0_j (1 + alpha_j (ρ_j D_j / K_j)^beta_j)"""
+    """The time to find a space: s_j = s0_j (1 + alpha_j (ρ_j D_j / K_j)^beta_j)"""
     return m.base_search_time[j] * (1 + m.alpha[j] * m.parking_use[j] ** m.beta[j])
 
 
 def parking_cost(m: Any, j: Label) -> Any:
-    """c_j = price_j · duration_j / η + s_j; with classes, s_j alone"""
+    """Parking's cost in time: c_j = price_j · duration_j / η + s_j; with classes, s_j alone"""
     if m.has_classes:
         return m.search_time[j]
     return m.price[j] * m.duration[j] / m.value_of_time + m.search_time[j]
@@ -110,13 +115,16 @@ def parking_cost(m: Any, j: Label) -> Any:
 
 
 def entropy(m: Any, *pair: Any) -> Any:
-    """(p_k / θ_k) q_ij (ln q_ij − 1), where one vehicle counts as p_k cars"""
+    """A pair's term of the destination logit: (p_k / θ_k) q_ij (ln q_ij − 1)
+
+    One vehicle of class k counts as p_k cars.
+    """
     k, q = m.class_of[pair], m.trips[pair]
     return m.pce_of[k] * q * (pyo.log(q) - 1) / m.dispersion[k]
 
 
 def objective(m: Any) -> Any:
-    """Σ_a ∫ t_a + Σ_ij entropy_ij + Σ_j ∫ c_j"""
+    """The function that the equilibrium minimises: Σ_a ∫ t_a + Σ_ij entropy_ij + Σ_j ∫ c_j"""
     return (
         sum(m.link_integral[a] for a in m.links)
         + sum(m.entropy[pair] for pair in m.pairs)
@@ -128,28 +136,32 @@ def objective(m: Any) -> Any:
 
 
 def demand(m: Any, *pair: Any) -> Any:
-    """multiplier · e_ij + q_ij. The multiplier is 1 except for the reserve capacity."""
+    """A pair's trips by car: multiplier · e_ij + q_ij
+
+    The multiplier is 1 except for the reserve capacity.
+    """
     return m.fixed_trips[pair] * m.multiplier + m.trips[pair]
 
 
 def production_balance(m: Any, i: Label, k: str | None = None) -> Any:
-    """Σ_j q_ij = o_i, or a class's share of that"""
-    own = i if k is None else (i, k)
-    return sum(m.trips[pair] for pair in m.pairs_from[own]) == m.share_of[own] * m.production[i]
+    """An origin's variable trips add up to its production: Σ_j q_ij = o_i, or a class's share"""
+    index = i if k is None else (i, k)
+    trips = sum(m.trips[pair] for pair in m.pairs_from[index])
+    return trips == m.share_of[index] * m.production[i]
 
 
 def pair_balance(m: Any, *pair: Any) -> Any:
-    """Σ_{r ∈ ij} f_r = e_ij + q_ij"""
+    """A pair's paths carry all its trips: Σ_{r ∈ ij} f_r = e_ij + q_ij"""
     return sum(m.path_flow[r] for r in m.paths_between[pair]) == demand(m, *pair)
 
 
 def link_balance(m: Any, a: Label) -> Any:
-    """v_a = Σ_{r ∋ a} f_r"""
+    """A link's flow is that of the paths through it: v_a = Σ_{r ∋ a} f_r"""
     return m.flow[a] == sum(m.path_flow[r] for r in m.paths_through[a])
 
 
 def arrival_balance(m: Any, j: Label) -> Any:
-    """D_j = Σ_i (e_ij + q_ij)"""
+    """A zone's arrivals are the trips that end there: D_j = Σ_i (e_ij + q_ij)"""
     return m.arrivals[j] == sum(demand(m, i, j) for i in m.origins_of[j])
 
 
@@ -157,66 +169,73 @@ def arrival_balance(m: Any, j: Label) -> Any:
 
 
 def add_classes(m: Any, case: Case) -> None:
-    """Classes share the delays, and each pays its own tolls and fees, weighted by p_k."""
+    """Add each vehicle class's flows, arrivals, tolls and fees, and the balances that sum them.
+
+    Classes share the delays. Each pays its tolls and fees, weighted by its car equivalent p_k.
+    """
     m.class_flow = pyo.Var(m.links, m.classes, within=pyo.NonNegativeReals, doc="x_ka")
     m.class_arrivals = pyo.Var(m.zones, m.classes, within=pyo.NonNegativeReals, doc="y_kj")
     m.class_link_cost = pyo.Expression(m.links, m.classes, rule=class_link_cost)
     m.class_parking_cost = pyo.Expression(m.zones, m.classes, rule=class_parking_cost)
     m.class_link_integral = integral(m.class_link_cost, m.class_flow)
     m.class_parking_integral = integral(m.class_parking_cost, m.class_arrivals)
-    own_terms = (*m.class_link_integral.items(), *m.class_parking_integral.items())
-    m.objective.expr += sum(m.pce_of[k] * term for (_, k), term in own_terms)
+    class_terms = (*m.class_link_integral.items(), *m.class_parking_integral.items())
+    m.objective.expr += sum(m.pce_of[k] * term for (_, k), term in class_terms)
 
     m.link_balance = pyo.Constraint(m.links, rule=flow_in_cars)
     m.arrival_balance = pyo.Constraint(m.zones, rule=arrivals_in_cars)
     m.class_link_balance = pyo.Constraint(m.links, m.classes, rule=class_link_balance)
     m.class_arrival_balance = pyo.Constraint(m.zones, m.classes, rule=class_arrival_balance)
     growing = {vehicles.name for vehicles in case.classes if vehicles.grows}
-    for own, pairs in m.pairs_from.items():
-        if own[1] not in growing or not m.share_of[own]:
+    for (i, k), pairs in m.pairs_from.items():
+        if k not in growing or not m.share_of[i, k]:
             for pair in pairs:
                 m.trips[pair].fix(0)
 
 
 def class_link_cost(m: Any, a: Label, k: str) -> Any:
-    """toll_weight_k · (toll_a + surcharge_ka) + distance_weight_k · length_a"""
+    """A class's cost of a link, apart from the time
+
+    toll_weight_k · (toll_a + surcharge_ka) + distance_weight_k · length_a
+    """
     toll = m.toll[a] + m.class_surcharge[a, k]
     return m.toll_weight[k] * toll + m.distance_weight[k] * m.length[a]
 
 
 def class_parking_cost(m: Any, j: Label, k: str) -> Any:
-    """price_j · duration_j / η_k, or 0 if the class does not park"""
+    """A class's parking fee, as time: price_j · duration_j / η_k, or 0 if it does not park"""
     return m.price[j] * m.duration[j] / m.value_of_time[k] if k in m.parking_classes else 0.0
 
 
 def flow_in_cars(m: Any, a: Label) -> Any:
-    """v_a = Σ_k p_k x_ka"""
+    """A link's flow counts every class in car equivalents: v_a = Σ_k p_k x_ka"""
     return m.flow[a] == sum(m.pce_of[k] * m.class_flow[a, k] for k in m.classes)
 
 
 def arrivals_in_cars(m: Any, j: Label) -> Any:
-    """D_j = Σ_{k that parks} p_k y_kj"""
+    """A zone's arrivals count the classes that park, in cars: D_j = Σ_{k that parks} p_k y_kj"""
     return m.arrivals[j] == sum(m.pce_of[k] * m.class_arrivals[j, k] for k in m.parking_classes)
 
 
 def class_link_balance(m: Any, a: Label, k: str) -> Any:
-    """x_ka = Σ_{r ∋ a, of class k} f_r"""
-    own = (r for r in m.paths_through[a] if m.class_on[r] == k)
-    return m.class_flow[a, k] == sum(m.path_flow[r] for r in own)
+    """A class's flow on a link is that of its paths there: x_ka = Σ_{r ∋ a, of class k} f_r"""
+    paths = (r for r in m.paths_through[a] if m.class_on[r] == k)
+    return m.class_flow[a, k] == sum(m.path_flow[r] for r in paths)
 
 
 def class_arrival_balance(m: Any, j: Label, k: str) -> Any:
-    """y_kj = Σ_i (e_kij + q_kij)"""
-    own = (i for i in m.origins_of[j] if (i, j, k) in m.class_of)
-    return m.class_arrivals[j, k] == sum(demand(m, i, j, k) for i in own)
+    """A class's arrivals at a zone are its trips that end there: y_kj = Σ_i (e_kij + q_kij)"""
+    origins = (i for i in m.origins_of[j] if (i, j, k) in m.class_of)
+    return m.class_arrivals[j, k] == sum(demand(m, i, j, k) for i in origins)
 
 
 # Turns
 
 
 def add_turns(m: Any, case: Case, paths: Sequence[Route]) -> None:
-    """A turn from link a to link b is a load like a link. No path makes a banned one."""
-    turns, opened = case.network.turns, list(case.network.open_turns.values())
+    """Add a flow, a delay and a balance for each turn from link a to link b that is not banned."""
+    turns = case.network.turns
+    opened = list(case.network.open_turns.values())
     m.turns = pyo.Set(dimen=2, initialize=list(case.network.open_turns))
     m.paths_turning = {turn: [] for turn in m.turns}
     for r, path in enumerate(paths):
@@ -235,7 +254,7 @@ def add_turns(m: Any, case: Case, paths: Sequence[Route]) -> None:
 
 
 def turn_cost(m: Any, a: Label, b: Label) -> Any:
-    """penalty_ab (1 + b_ab (v_ab / C_ab)^power_ab), or the penalty where C_ab is unlimited"""
+    """A turn's delay: penalty_ab (1 + b_ab (v_ab / C_ab)^power_ab), or the penalty if C_ab = ∞"""
     if not isfinite(m.turn_capacity[a, b].value):
         return m.turn_penalty[a, b]
     use = m.turn_flow[a, b] / m.turn_capacity[a, b]
@@ -243,7 +262,7 @@ def turn_cost(m: Any, a: Label, b: Label) -> Any:
 
 
 def turn_balance(m: Any, a: Label, b: Label) -> Any:
-    """v_ab = Σ_{r ∋ ab} p_k f_r"""
+    """A turn's flow is that of the paths that make it, in cars: v_ab = Σ_{r ∋ ab} p_k f_r"""
     cars = (m.pce_of[m.class_on[r]] * m.path_flow[r] for r in m.paths_turning[a, b])
     return m.turn_flow[a, b] == sum(cars)
 
@@ -252,7 +271,10 @@ def turn_balance(m: Any, a: Label, b: Label) -> Any:
 
 
 def add_logit_routes(m: Any, case: Case) -> None:
-    """The paths are now the whole set of routes, and a pair's cost is their logsum."""
+    """Add the entropy of route choice, which spreads each pair's trips by a logit on path costs.
+
+    The paths are then the whole set of routes, and a pair's cost is their logsum.
+    """
     m.route_dispersion = pyo.Param(initialize=case.routes.dispersion, mutable=True)
     several = [pair for pair in m.pairs if len(m.paths_between[pair]) > 1]
     m.routed = pyo.Var(several, within=pyo.NonNegativeReals, doc="d_ij, over all its routes")
@@ -262,7 +284,7 @@ def add_logit_routes(m: Any, case: Case) -> None:
 
 
 def route_entropy(m: Any, *pair: Any) -> Any:
-    """(p_k / μ) Σ_r f_r ln(f_r / d_ij), which is 0 for a pair that has one route"""
+    """A pair's term of the route logit: (p_k / μ) Σ_r f_r ln(f_r / d_ij), or 0 for one route"""
     if pair not in m.routed:
         return 0.0
     flows = (m.path_flow[r] for r in m.paths_between[pair])
@@ -271,7 +293,7 @@ def route_entropy(m: Any, *pair: Any) -> Any:
 
 
 def routed_balance(m: Any, *pair: Any) -> Any:
-    """d_ij = Σ_{r ∈ ij} f_r"""
+    """A pair's total over all its routes: d_ij = Σ_{r ∈ ij} f_r"""
     return m.routed[pair] == sum(m.path_flow[r] for r in m.paths_between[pair])
 
 
@@ -279,7 +301,10 @@ def routed_balance(m: Any, *pair: Any) -> Any:
 
 
 def declare_sets(m: Any, case: Case, paths: Sequence[Route]) -> None:
-    """Links, zones and classes go by the ids of the input files, and paths by number."""
+    """Declare the model's index sets, and the lookups between pairs, links and paths.
+
+    Links, zones and classes go by the ids of the input files, and paths by number.
+    """
     m.links = pyo.Set(initialize=case.network.links)
     m.conical_links = set(compress(case.network.links, case.network.conical))
     m.zones = pyo.Set(initialize=case.zones.ids)
@@ -299,7 +324,7 @@ def declare_sets(m: Any, case: Case, paths: Sequence[Route]) -> None:
 
     # These two go by the index of a production balance: an origin, or an origin and a class.
     m.share_of = dict(case.travellers.shares)
-    m.pairs_from = {own: [] for own in m.share_of}
+    m.pairs_from = {index: [] for index in m.share_of}
     m.class_of = {pair: pair[2] if case.classes else None for pair in m.pairs}
     for pair, k in m.class_of.items():
         m.pairs_from[pair[0] if k is None else (pair[0], k)].append(pair)
@@ -315,15 +340,18 @@ def declare_sets(m: Any, case: Case, paths: Sequence[Route]) -> None:
 
 
 def parameter(index: Any, values: Any) -> Any:
-    """Parameters are mutable, so that an amendment can set them."""
+    """Return an indexed Pyomo parameter with these values, which an amendment may set."""
     given = dict(zip(index, values.tolist(), strict=True))
     return pyo.Param(index, initialize=given, mutable=True)
 
 
 def declare_data(m: Any, case: Case) -> None:
-    network, zones = case.network, case.zones
+    """Declare the case's numbers as parameters, and the upper level's as fixed variables."""
+    network = case.network
+    zones = case.zones
 
     def by_class(name: str, usual: Any, default: float = 0.0) -> Any:
+        """Return a parameter for the setting `name`: by class, or else as it is in `usual`."""
         if not case.classes:
             return pyo.Param(initialize=getattr(usual, name) or default, mutable=True)
         given = {vehicles.name: getattr(vehicles, name) or default for vehicles in case.classes}

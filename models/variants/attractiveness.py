@@ -12,6 +12,7 @@ from netcap_pyomo import Case, InputError, trips_by_any_mode
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Lower the cost of every trip to zone j by (ln A_j) / θ, which weights its share by A_j."""
     size = case.zone_column("attractiveness", default=None, least=0)
     if all(value is None for value in size.values()):
         size = dict.fromkeys(size, 0.0)

@@ -13,7 +13,9 @@ from netcap_pyomo import Case
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Replace the travel time of every link by the conical function."""
     usual = case.parameter("conical_alpha", 4.0, above=1)
     for a, alpha in case.link_column("conical_alpha", usual, above=1).items():
-        beta, room = (2 * alpha - 1) / (2 * alpha - 2), alpha * (1 - m.saturation[a])
+        beta = (2 * alpha - 1) / (2 * alpha - 2)
+        room = alpha * (1 - m.saturation[a])
         m.link_time[a] = m.free_flow_time[a] * (2 + pyo.sqrt(room**2 + beta**2) - room - beta)

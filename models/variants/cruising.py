@@ -10,14 +10,17 @@ from netcap_pyomo import Case, InputError, add_beside
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Add the cars that cruise for parking to the flow balances of the links that they pass."""
     zone_at = dict(zip(case.zones.node, case.zones.ids, strict=True))
-    usual, named = case.parameter("cruising", 0, least=0), case.link_column("cruising_zone", None)
+    usual = case.parameter("cruising", 0, least=0)
+    named = case.link_column("cruising_zone", None)
     shares = case.link_column("cruising", None, least=0)
     if not usual and not any(shares.values()):
         raise InputError("cruising needs model.parameters.cruising, or a column of that name")
-    for (a, share), head in zip(shares.items(), case.network.head, strict=True):
+    for (a, given), head in zip(shares.items(), case.network.head, strict=True):
         j = zone_at.get(head) if named[a] is None else named[a]
-        if j in m.zones and (share := usual if share is None else share):
+        share = usual if given is None else given
+        if j in m.zones and share:
             add_beside(m.link_balance[a], [(m.flow[a], -share * m.arrivals[j])])
-        elif j not in m.zones and (share or j is not None):
+        elif j not in m.zones and (given or j is not None):
             raise InputError(f"link {a} needs the id of a zone as its cruising_zone, and has {j}")

@@ -12,6 +12,7 @@ from netcap_pyomo import Case, InputError
 
 
 def amend_upper(m: Any, case: Case) -> None:
+    """Add the constraints o_i ≥ min_share_i · Σ o to the upper level."""
     usual = case.parameter("min_share", 0.5 / len(m.origins), least=0, most=1)
     share = case.zone_column("min_share", usual, least=0, most=1)
     if sum(share[i] for i in m.origins) > 1 + 1e-9:

@@ -13,6 +13,7 @@ from netcap_pyomo import Case, Label, fixed_variable
 
 
 def most_tolls(case: Case) -> dict[Label, float]:
+    """Return the largest toll allowed on each link, for the links that may be tolled."""
     has_column = any(most is not None for most in case.link_column("max_toll", None).values())
     usual = 0.0 if has_column else case.demand.value_of_time / case.usual_dispersion
     usual = case.parameter("max_toll", usual, least=0, most=inf)
@@ -21,6 +22,7 @@ def most_tolls(case: Case) -> dict[Label, float]:
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Add the toll `charge[a]` to the cost of each link that may be tolled."""
     tolled = list(most_tolls(case))
     m.charge = fixed_variable(tolled, [0.0] * len(tolled))
     for a in tolled:
@@ -30,5 +32,6 @@ def amend_lower(m: Any, case: Case) -> None:
 
 
 def amend_upper(m: Any, case: Case) -> None:
+    """Make each toll a decision, between 0 and its largest value."""
     most = most_tolls(case)
     m.charge = pyo.Var(list(most), bounds=lambda _, a: (0, most[a]))

@@ -6,6 +6,7 @@ from netcap_pyomo import Case
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Set the parking cost of every zone to 0, for every class."""
     for j in m.zones:
         m.parking_cost[j] = 0.0
         for vehicles in case.classes:

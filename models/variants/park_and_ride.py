@@ -14,9 +14,11 @@ from netcap_pyomo import Case, InputError, add_beside
 
 
 def amend_lower(m: Any, case: Case) -> None:
-    lot, usual = case.zone_column("ride_from", None), case.zone_column("ride_time", inf, least=0)
+    """Add the choice `ride[pair]`, which loads the roads and spaces of the trip to its car park."""
+    lot = case.zone_column("ride_from", None)
+    usual = case.zone_column("ride_time", inf, least=0)
     given = case.pair_column("ride_time", None, least=0, most=inf)
-    time = {(i, j): usual[j] if own is None else own for (i, j), own in given.items()}
+    time = {(i, j): usual[j] if t is None else t for (i, j), t in given.items()}
     drive = {w: (w[0], lot[w[1]], *w[2:]) for w in m.pairs if time[w[:2]] < inf}
     drive = {w: leg for w, leg in drive.items() if leg in m.pairs and not m.trips[w].fixed}
     if not drive or {*lot.values()} - {None, *m.zones}:

@@ -12,6 +12,7 @@ from netcap_pyomo import Case, InputError
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Add each route's path-size correction to the objective."""
     if not case.routes.is_logit:
         raise InputError("path_size needs logit routes. Set routes.dispersion")
     beta = case.parameter("path_size", 1.0, least=0)
@@ -19,7 +20,7 @@ def amend_lower(m: Any, case: Case) -> None:
         users = Counter(a for r in paths for a in m.links_on[r])
         for r in paths:
             time = {a: m.free_flow_time[a].value for a in m.links_on[r]}
-            own = sum(t / users[a] for a, t in time.items())
-            size = own / sum(time.values()) if own else 1.0
+            unshared = sum(t / users[a] for a, t in time.items())
+            size = unshared / sum(time.values()) if unshared else 1.0
             cars = m.pce_of[m.class_of[pair]] * m.path_flow[r]
             m.objective.expr -= beta * log(size) / m.route_dispersion * cars

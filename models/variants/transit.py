@@ -13,6 +13,7 @@ from netcap_pyomo import Case, InputError, add_beside
 
 
 def amend_lower(m: Any, case: Case) -> None:
+    """Add the choice `transit[pair]`, which takes a logit share of its origin's production."""
     usual = case.parameter("transit_time", inf, least=0, most=inf)
     time = case.pair_column("transit_time", usual, least=0, most=inf)
     served = [pair for pair in m.pairs if time[pair[:2]] < inf and not m.trips[pair].fixed]
@@ -24,5 +25,5 @@ def amend_lower(m: Any, case: Case) -> None:
         for w, k in m.class_of.items()
         if w in s
     )
-    for own, pairs in m.pairs_from.items():
-        add_beside(m.production_balance[own], [(m.trips[w], s[w]) for w in pairs if w in s])
+    for origin, pairs in m.pairs_from.items():
+        add_beside(m.production_balance[origin], [(m.trips[w], s[w]) for w in pairs if w in s])

@@ -13,6 +13,7 @@ from netcap_pyomo import Case, InputError
 
 
 def amend_upper(m: Any, case: Case) -> None:
+    """Add a limit on the least travel cost of every pair to the upper level."""
     multiple = case.parameter("time_ratio", 1.5, above=0, most=inf)
     ratio = case.pair_column("time_ratio", multiple, above=0, most=inf)
     reference = case.parameter("time_reference", "free_flow")
@@ -20,7 +21,8 @@ def amend_upper(m: Any, case: Case) -> None:
         raise InputError(
             f'model.parameters.time_reference is {reference!r}. Set it to "free_flow" or "today".'
         )
-    usual, cost = (m.today if reference == "today" else m.free_flow).pair_cost, m.response.pair_cost
+    usual = (m.today if reference == "today" else m.free_flow).pair_cost
+    cost = m.response.pair_cost
     m.trip_time_limit = pyo.Constraint(
         m.pairs, rule=lambda _, *w: cost[w] <= ratio[w[:2]] * usual[w]
     )

@@ -85,7 +85,7 @@ def _paths_for(problem: Bilevel, choice: str | None) -> PathSet | None:
     if (paths := all_paths(problem.upper.statement, most)) is None:
         many = f"{problem.case.name} has over {most:,} paths"
         if choice:
-            raise InputError(f"{many}, too many to list. Ask for those that are used.")
+            raise InputError(f"{many}, too many to list. Ask for the used paths instead.")
         problem.control.notice(
             f"{many}, so the MPEC holds only those in use at these productions. Its optimum may "
             "be no equilibrium, or far below the capacity. Check it with `netcap assign`."
@@ -134,7 +134,8 @@ def export(
 def _linearised(problem: Bilevel, at: Trial) -> Any:
     """Build SAB's linear program at a trial point, with every limit and no trust region."""
     upper = problem.upper
-    limits, every = np.flatnonzero(~upper.exempt), list(range(len(at.decision)))
+    limits = np.flatnonzero(~upper.exempt)
+    every = list(range(len(at.decision)))
     tangents = [
         Tangent(limit, float(at.excess[limit]), every, slopes.tolist())
         for limit, slopes in zip(limits.tolist(), at.slopes(limits), strict=True)

@@ -1,4 +1,4 @@
-"""The lower level as a Pyomo model that a user can change and solve again."""
+"""Builds the lower level as a Pyomo model that a user can change and solve again."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -16,50 +16,78 @@ from netcap_pyomo.equilibrium import Equilibrium
 from netcap_pyomo.equilibrium.path_model import with_paths
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.costs import NO_LOAD
+from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.nlp.evaluation import slopes_of
 from netcap_pyomo.nlp.terms import linear_terms
 
 _TRACE = 1e-9
 """In units of the flow scale: added to every production, since ln q needs q > 0."""
+_LEAST_TRIPS = 1e-100
+"""No choice starts below this, so that its logarithm has a value."""
 _CHEAPER = 1e-5
 """A path that is cheaper by less than this share may only seem so, by a solver's tolerance."""
 _FURTHER_LOADS = (0.25, 0.5, 1.0, 2.0, 4.0)
+"""In units of the flow scale: the productions of every origin at which more paths are collected."""
+_COLLECTING_GAP = 1e-6
+"""The relative gap of those equilibria."""
 
 
 def live_lower(at: Trial) -> Any:
-    """Build it over the paths of `at`, and those that come into use as all origins produce more."""
-    problem, equilibrium, system = at.problem, at.equilibrium, at.equilibrium.system
-    paths = with_paths(problem.lower.statement, equilibrium).path_set
-    busier, trace = equilibrium, _TRACE * system.flow_scale
-    with suppress(SolverError):
-        for load in () if problem.is_smooth else _FURTHER_LOADS:
-            more = equilibrium.inputs.with_values(
-                production=system.can_produce * load * system.flow_scale
-            )
-            busier = problem.lower.solve(more, busier, gap=1e-6)
-            paths = paths.union(busier.path_set)
+    """Build the lower level as a Pyomo model that starts at a trial point's equilibrium.
 
-    equilibrium = replace(equilibrium, paths=paths)
+    It has that equilibrium's paths, and those that come into use under heavier traffic. With
+    shortest paths it gets a function `why_not_optimal`, which checks a solution for missing paths.
+    """
+    problem = at.problem
+    system = at.equilibrium.system
+    equilibrium = replace(at.equilibrium, paths=_likely_paths(at))
     lower = solvable_model(problem.lower.statement, equilibrium)
+
+    trace = _TRACE * system.flow_scale
     for k, trips in enumerate(lower.choices):
-        trips.set_value(max(trips.value + trace * equilibrium.shares[k] * system.size[k], 1e-100))
+        added = trace * equilibrium.shares[k] * system.size[k]
+        trips.set_value(max(trips.value + added, _LEAST_TRIPS))
         trips.fixed = not system.is_open[k]
-    for own, first in zip(*np.unique(system.set_of, return_index=True), strict=True):
-        row = lower.balances[own]
+    for choice_set, first in zip(*np.unique(system.set_of, return_index=True), strict=True):
+        row = lower.balances[choice_set]
         terms, _ = linear_terms(row.body) or ({}, 0.0)
-        row.set_value(row.body == row.ub + np.sign(terms[id(lower.choices[first])]).item() * trace)
-        if not system.can_supply[own]:
+        sign = np.sign(terms[id(lower.choices[first])]).item()
+        row.set_value(row.body == row.ub + sign * trace)
+        if not system.can_supply[choice_set]:
             row.deactivate()
-    names = [variable.name for variable in lower.loads], {row.name for row in lower.balances}
+
     if not problem.is_smooth:
-        lower.model.why_not_optimal = partial(_missing_paths, equilibrium, *names)
+        loads = [variable.name for variable in lower.loads]
+        balances = {row.name for row in lower.balances}
+        lower.model.why_not_optimal = partial(_missing_paths, equilibrium, loads, balances)
     return lower.model
+
+
+def _likely_paths(at: Trial) -> PathSet:
+    """Return the paths used at a trial point, and those used as all origins produce more trips."""
+    lower = at.problem.lower
+    system = at.equilibrium.system
+    paths = with_paths(lower.statement, at.equilibrium).path_set
+    if at.problem.is_smooth:
+        return paths
+    busier = at.equilibrium
+    with suppress(SolverError):
+        for load in _FURTHER_LOADS:
+            production = np.where(system.can_produce, load * system.flow_scale, 0.0)
+            inputs = at.equilibrium.inputs.with_values(production=production)
+            busier = lower.solve(inputs, busier, gap=_COLLECTING_GAP)
+            paths = paths.union(busier.path_set)
+    return paths
 
 
 def _missing_paths(
     built_at: Equilibrium, loads: list[str], balances: set[str], m: Any, duals: dict[Any, float]
 ) -> str | None:
-    """Say why a solution of the model is no equilibrium, if it is none."""
+    """Check a solved lower-level model `m` for a cheaper path that it lacks.
+
+    Return a message if there is one, since the solution is then no equilibrium, and otherwise None.
+    `loads` and `balances` are the names of those components, and `built_at` has the model's paths.
+    """
     (objective,) = m.component_data_objects(pyo.Objective, active=True)
     variables = [m.find_component(name) for name in loads]
     solved = [(variable.value, variable.fixed) for variable in variables]
@@ -74,14 +102,13 @@ def _missing_paths(
     for variable, (value, is_fixed) in zip(variables, solved, strict=True):
         variable.set_value(value, skip_validation=True)
         variable.fixed = is_fixed
-    system, cost = built_at.system, np.array([slopes[id(variable)] for variable in variables])
-    if not (
-        missing := cheaper_paths(system, cost, built_at.path_set, _CHEAPER).routes(
-            system.commodities
-        )
-    ):
+
+    system = built_at.system
+    cost = np.array([slopes[id(variable)] for variable in variables])
+    missing = cheaper_paths(system, cost, built_at.path_set, _CHEAPER).routes(system.commodities)
+    if not missing:
         return None
     return (
-        f"This is no equilibrium: a path from {missing[0].origin} to {missing[0].destination} "
-        "that the model lacks is cheaper. Call pyomo_model with these productions."
+        f"This is no equilibrium: the model lacks a cheaper path from {missing[0].origin} to "
+        f"{missing[0].destination}. Call pyomo_model again with these productions."
     )

@@ -1,4 +1,4 @@
-"""The bilevel problem of a case, for a script to evaluate."""
+"""Opens a case's bilevel problem for a user's script, which can then evaluate any decisions."""
 
 from netcap_pyomo.capacity.public import Problem
 from netcap_pyomo.capacity.start import first_points
@@ -9,9 +9,10 @@ from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 
 def bilevel(case: CaseSource, solver: SolverSource = None, model: ModelSource = None) -> Problem:
-    """Return the problem that a method file is given. `solver` chooses its lower-level solver.
+    """Return a case's bilevel problem, to evaluate decisions on as a search method does.
 
-    Unlike `solve`, it takes a case whose fixed trips alone exceed a limit.
+    `solver` chooses the lower-level solver. Unlike `solve`, this accepts a case whose fixed trips
+    alone exceed a limit.
     """
     setup = Setup.of(case, solver, model)
     with Control() as control:

@@ -1,4 +1,8 @@
-"""First guesses for the settings that no data set comes with: dispersion, and room to grow."""
+"""Proposes, for `netcap init`, the settings that no data set comes with.
+
+They are the dispersion of destination choice, and how to treat limits that today's trips already
+break.
+"""
 
 from dataclasses import replace
 
@@ -17,13 +21,26 @@ from netcap_pyomo.runs.setup import Setup
 Assumption = tuple[float | str, str]
 """A value, and the reason for it."""
 
-_HEADROOM = 0.8
-_MARGIN, _GROWTH = 0.05, 0.25
+_SHARE_OF_LARGEST = 0.8
+"""A proposed demand scale is this share of the largest that fits, to leave room for more trips."""
+_MARGIN = 0.05
+"""The proposed limits.margin."""
+_GROWTH = 0.25
+"""The proposed limits.max_growth."""
+_LEAST_SLACK = 1e-3
+"""The fixed trips fit as they are only if they leave this share of every limit free."""
+_PLAUSIBLE = (0.2, 10)
+"""The plausible range of the dispersion times the mean trip cost."""
 
 
 def propose_dispersion(case: Case) -> Assumption:
-    """Return the θ at which a logit on free-flow costs has the observed mean trip cost, and why."""
-    network, demand = case.network, case.demand
+    """Estimate the dispersion θ of destination choice, and return it with the reason for it.
+
+    It is the θ at which a logit on free-flow costs has the trip table's mean cost. If no plausible
+    θ does, it is 1 over that mean cost.
+    """
+    network = case.network
+    demand = case.demand
     roads = Commodities.of(replace(case, classes=()))
     free_flow = network.free_flow_time + network.flat_cost
     cost = ShortestPaths(roads, roads.graph.on_edges(free_flow, network.turns.penalty)).cost
@@ -32,37 +49,43 @@ def propose_dispersion(case: Case) -> Assumption:
     produced = np.add.reduceat(demand.trips, first)
 
     def surplus(theta: float) -> float:
+        """Return the logit's mean trip cost at this dispersion, less the observed mean cost."""
         weight = np.exp(-theta * (cost - np.minimum.reduceat(cost, first)[origin]))
         mean = np.add.reduceat(weight * cost, first) / np.add.reduceat(weight, first)
         return float(produced @ mean / produced.sum()) - observed
 
-    low, high = 0.2 / observed, 10 / observed
+    low, high = (product / observed for product in _PLAUSIBLE)
     if surplus(low) > 0 > surplus(high):
         theta = brentq(surplus, low, high)
         reason = f"a logit on free-flow costs then has the observed mean trip cost, {observed:.4g}"
     else:
         theta = 1 / observed
         reason = (
-            f"1 over the observed mean trip cost, {observed:.4g}, which no plausible logit matches"
+            f"no plausible logit has the observed mean trip cost, {observed:.4g}, so this is 1 "
+            "over that cost"
         )
     return float(f"{theta:.3g}"), reason
 
 
 def propose_room(setup: Setup, control: Control) -> tuple[dict[str, Assumption], str]:
-    """By key, what gives the full trips room to grow; and an alternative, if they need any."""
+    """Propose the settings that leave a case room to add trips, even if it is overloaded today.
+
+    Return each setting's value and reason by its key. If the fixed trips break a limit, the limits
+    are held, and the text that is also returned offers a smaller demand scale instead.
+    """
     problem = open_problem(setup, control, integers=True)
     today = problem.fixed_only()
     peak = f"{today.peak_utilization:.0%}"
-    if today.max_excess < -1e-3:
+    if today.max_excess < -_LEAST_SLACK:
         reason = f"the trips fit as they are, at a peak utilization of {peak}"
         return {"demand.scale": (1.0, reason)}, ""
     largest = ReserveSearch(today).run().equilibrium.inputs.multiplier
-    scale = significant(_HEADROOM * largest, digits=2)
+    scale = significant(_SHARE_OF_LARGEST * largest, digits=2)
     while not problem.fixed_only(scale, today).is_feasible:
-        scale = significant(_HEADROOM * scale, digits=2)
+        scale = significant(_SHARE_OF_LARGEST * scale, digits=2)
     assumptions: dict[str, Assumption] = {
-        "limits.overloaded": ("hold", f"today's trips load a limit to {peak}, and that is borne"),
-        "limits.margin": (_MARGIN, "what is full today may carry this share more"),
+        "limits.overloaded": ("hold", f"today's trips already reach {peak} of a limit"),
+        "limits.margin": (_MARGIN, "a held limit allows this share more than today's load"),
         "limits.max_growth": (_GROWTH, "no origin adds more than this share of its trips"),
     }
     return assumptions, (

@@ -1,4 +1,4 @@
-"""The reserve capacity as a result."""
+"""Runs `reserve`: finds the largest multiple of today's trips that the network can carry."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -22,6 +22,9 @@ from netcap_pyomo.runs.limits import describe_point, saved_case
 from netcap_pyomo.runs.network_capacity import open_problem, require_feasible
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
+_RANKED_DECIMALS = 7
+"""Limits whose excesses agree to so many decimals are listed in the order of the case."""
+
 
 def reserve(
     case: CaseSource,
@@ -31,9 +34,10 @@ def reserve(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """The largest multiple of the fixed trips that meets every limit, with no variable trips.
+    """Find the reserve capacity: the largest multiple of the fixed trips that meets every limit.
 
-    Any decisions that the model frees are optimised with it.
+    There are no variable trips. Any decisions that a model file frees are optimised with the
+    multiple.
     """
     setup = Setup.of(case, solver, model)
     with Control(time_limit, progress) as control:
@@ -41,6 +45,7 @@ def reserve(
 
 
 def run_reserve(setup: Setup, control: Control) -> Result:
+    """Find and verify the reserve capacity of a prepared run, and return it as a result."""
     problem = open_problem(setup, control, False, Amendment(multiply_fixed_trips))
     upper = problem.upper
     today = todays_traffic(problem, refuse_overload=False)
@@ -60,10 +65,8 @@ def run_reserve(setup: Setup, control: Control) -> Result:
         best = verified(search.best)
     limits = binding_limits(best)
     limits = limits[upper.on_response[limits]]
-    binding = [
-        Bottleneck(k)
-        for k in limits[np.argsort(-best.excess[limits].round(7), kind="stable")].tolist()
-    ]
+    fullest_first = np.argsort(-best.excess[limits].round(_RANKED_DECIMALS), kind="stable")
+    binding = [Bottleneck(limit) for limit in limits[fullest_first].tolist()]
     facts, tables = describe_point(best, binding, priced=False)
     found = {
         "multiplier": best.equilibrium.inputs.multiplier,
@@ -75,7 +78,12 @@ def run_reserve(setup: Setup, control: Control) -> Result:
 
 
 def _by_multiplier(today: Trial) -> Search:
-    root, search = ReserveSearch(today), Search(today.problem).end("converged")
+    """Search for the largest feasible multiplier of the fixed trips, with all else as in `today`.
+
+    This is a root search in one variable. If it is stopped, the best multiplier so far is kept.
+    """
+    root = ReserveSearch(today)
+    search = Search(today.problem).end("converged")
     try:
         with today.problem.control.timed():
             root.run()
@@ -88,7 +96,11 @@ def _by_multiplier(today: Trial) -> Search:
 
 
 def _with_decisions(start: Trial) -> Search:
-    """The multiplier is one more decision. The search starts where it meets a limit."""
+    """Maximise the multiplier of the fixed trips together with a model's other decisions.
+
+    The local search starts from the largest multiplier that the starting decisions allow, if there
+    is one.
+    """
     with suppress(OverloadedError, UnboundedError):
         start = _by_multiplier(start).best or start
     with start.problem.control.timed():

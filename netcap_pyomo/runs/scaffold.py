@@ -1,4 +1,4 @@
-"""A new working folder: a commented case, and copies of the model files and profiles."""
+"""Runs `netcap init`: writes a new folder with a commented case file, models and profiles."""
 
 import os
 import re
@@ -28,6 +28,8 @@ from netcap_pyomo.tables.schema import column_key
 
 _ACTIVE_MODELS = [f"models/{name}.py" for name in ("ctdta", "capacity_lp", "mpec", "relaxation")]
 _BOTH = "Give both --network and --demand, or neither to start from an example."
+_MOST_PARENTS = 2
+"""A relative path in a new case file climbs at most so many folders."""
 
 
 def start_case(
@@ -37,10 +39,11 @@ def start_case(
     overrides: Mapping[str, Any],
     progress: Progress | None,
 ) -> list[str]:
-    """Write the folder, and return what to tell the user. No existing file is replaced.
+    """Create a working folder for a new case, and return the lines to print for the user.
 
-    `given` holds the user's network files by key, and `demands` those of the trips. Without any,
-    the six-node tables are copied.
+    `given` holds the user's network files by key, and `demands` the files of trips. Without any,
+    the six-node tables are copied. Missing settings are proposed, and marked as assumptions. No
+    existing file is replaced.
     """
     files = {
         f"models/{p.relative_to(MODELS).as_posix()}": p.read_bytes() for p in MODELS.rglob("*.py")
@@ -84,21 +87,26 @@ def start_case(
     remarks |= {key: f"ASSUMPTION: {reason}" for key, (_, reason) in assumptions.items()}
     write_files(folder, {**files, "case.toml": commented_case(settings, remarks)})
 
-    found = f"Found the classes {', '.join(classes)}. Check each one's pce, parks and grows."
-    return [
-        f"Wrote {folder / 'case.toml'}, with models/ and solvers/ to edit.",
-        *[found] * bool(classes),
-        *(f"Assumed {key} = {value}: {reason}." for key, (value, reason) in assumptions.items()),
-        f"Next: netcap solve {shlex.quote(str(folder / 'case.toml'))}",
-    ]
+    lines = [f"Wrote {folder / 'case.toml'}, with models/ and solvers/ to edit."]
+    if classes:
+        names = ", ".join(classes)
+        lines.append(f"Found the classes {names}. Check each one's pce, parks and grows.")
+    lines += [f"Assumed {key} = {value}: {reason}." for key, (value, reason) in assumptions.items()]
+    lines.append(f"Next: netcap solve {shlex.quote(str(folder / 'case.toml'))}")
+    return lines
 
 
 def _absolute(name: str) -> str:
+    """Return a file name as an absolute path. A URL is left as it is."""
     return name if "://" in name else str(Path(name).absolute())
 
 
 def _demand_keys(files: list[str], overrides: Mapping[str, Any]) -> dict[str, str]:
-    """The keys that name the trips. Several files, or an OMX file's matrices, become classes."""
+    """Return the case-file settings that point at these demand files, by dotted key.
+
+    Several files become a vehicle class each. So do the matrices of one OMX file, unless an
+    override chooses a matrix.
+    """
     if len(files) > 1:
         names = _class_names([Path(file).stem for file in files])
         return {f"classes.{name}.path": file for name, file in zip(names, files, strict=True)}
@@ -112,7 +120,7 @@ def _demand_keys(files: list[str], overrides: Mapping[str, Any]) -> dict[str, st
 
 
 def _class_names(texts: list[str]) -> list[str]:
-    """Names that a class may have, numbered if two would be alike."""
+    """Turn file or matrix names into valid class names, numbered if two would be alike."""
     names = [re.sub(r"[^\w+-]+", "_", text) for text in texts]
     if len({column_key(name) for name in names} - {""}) == len(names):
         return names
@@ -120,6 +128,7 @@ def _class_names(texts: list[str]) -> list[str]:
 
 
 def _users_case(paths: dict[str, str], overrides: Mapping[str, Any]) -> Case:
+    """Load a case from the paths of a user's data files, by dotted key, and from overrides."""
     if "network.path" not in paths:
         raise InputError(_BOTH)
     with tempfile.TemporaryDirectory() as scratch:
@@ -128,15 +137,21 @@ def _users_case(paths: dict[str, str], overrides: Mapping[str, Any]) -> Case:
         try:
             return load_case(file, overrides)
         except InputError as error:
-            raise InputError(_BOTH) if "demand.path is missing" in str(error) else error from None
+            if "demand.path is missing" in str(error):
+                raise InputError(_BOTH) from None
+            raise
 
 
 def _seen_from(name: str, folder: Path) -> str:
-    """Return a relative path where the two are near each other, so that they can move together."""
+    """Return the path by which a case file in `folder` should refer to the file `name`.
+
+    It is relative if the two are near each other, so that they can move together. A URL is left as
+    it is.
+    """
     if "://" in name:
         return name
     try:
         relative = Path(os.path.relpath(Path(name).resolve(), folder.resolve()))
     except ValueError:  # another drive
         return name
-    return (relative if relative.parts.count("..") <= 2 else Path(name)).as_posix()
+    return (relative if relative.parts.count("..") <= _MOST_PARENTS else Path(name)).as_posix()

@@ -1,4 +1,4 @@
-"""What every run starts from, and what it records about itself."""
+"""Gathers what a run starts from, and records it in the result so that the run can be repeated."""
 
 import hashlib
 import platform
@@ -31,11 +31,16 @@ SolverSource = str | Path | Profile | None
 """The name of a stock profile, a profile file or a method file."""
 
 _LIBRARIES = ("pyomo", "casadi", "highspy", "numba", "numpy", "scipy")
+_FILE_KEYS = {"path", "nodes", "turns", "today"}
+"""The keys of a saved case whose values name its tables."""
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """It pickles whole, so a run needs nothing from the machine that set it up."""
+    """Everything that defines a run: the case, the model files and the solver profile.
+
+    It can be pickled whole, so a worker needs no file from the machine that set the run up.
+    """
 
     case: Case
     formulation: Formulation
@@ -47,35 +52,45 @@ class Setup:
 
     @classmethod
     def of(cls, case: CaseSource, solver: SolverSource, model: ModelSource) -> "Setup":
+        """Load the case, model files and solver profile that a user named, as one setup."""
         loaded = case if isinstance(case, Case) else load_case(case)
         return cls(loaded, load_formulation(loaded, model), load_profile(solver), hashes(solver))
 
     def noting(self, *sources: Any, **options: Any) -> "Setup":
+        """Return a copy whose record also lists these input files and these run options."""
         also_read = {**self.also_read, **hashes(*sources)}
         return replace(self, also_read=also_read, options={**self.options, **options})
 
     def announce(self, control: Control) -> None:
+        """Pass on the notices from loading the case, and warn of gaps in `limits.today`'s traffic.
+
+        Notices of unused columns wait until the model files have run.
+        """
         for notice in self.case.notices:
             if not isinstance(notice, UnusedColumn):
                 control.notice(notice)
-        if not (today := self.case.today):
+        today = self.case.today
+        if not today:
             return
         for noun, ids, known in (
             ("turn", self.case.network.open_turns, today.turn_flow),
             ("O-D pair", self.case.travellers.ids, today.pair_cost),
         ):
-            if lacking := [index for index in ids if index not in known]:
+            lacking = [index for index in ids if index not in known]
+            if lacking:
                 control.notice(
                     f"The traffic given as today's lacks {counted(len(lacking), noun)} of this "
-                    f"case, such as {lacking[0]}. There, today is this case's own fixed trips."
+                    f"case, such as {lacking[0]}. For those, today's values come from "
+                    "assigning this case's fixed trips."
                 )
 
     def announce_unread(
         self, control: Control, statement: Statement, asked: Asked, have_all_run: bool = True
     ) -> None:
-        """Name the parameters and doubtful columns that no model file asked for as it ran.
+        """Give a notice for each model parameter and unused column that no model file has read.
 
-        Unless all have run, the others may read anything. A doubtful column is still worth a word.
+        `asked` is what the files have read. If some have not run, parameters get no notice, and
+        columns are only said to be unread by this run.
         """
         case = self.case
         doubts = {n.column: str(n) for n in case.notices if isinstance(n, UnusedColumn)}
@@ -90,9 +105,11 @@ class Setup:
         unset = [name for kind, name in asked - doubts.keys() if kind == PARAMETER]
         for (kind, name), text in doubts.items():
             if (kind, name) not in asked:
-                control.notice(text + did_you_mean(name, unset) * (kind == PARAMETER))
+                hint = did_you_mean(name, unset) if kind == PARAMETER else ""
+                control.notice(text + hint)
 
     def _asked_below(self) -> Asked:
+        """Build the lower level, and return the parameters and columns that its files read."""
         from netcap_pyomo.formulation.lower import LowerModel
 
         with recording() as asked:
@@ -100,11 +117,16 @@ class Setup:
         return asked
 
     def announce_unused(self, control: Control, *hooks: str) -> None:
+        """Give a notice for each user's model file that defines a function this run never calls.
+
+        `hooks` are the names of the functions that are not called.
+        """
         for hook in hooks:
             for file in self.formulation.edited(hook):
                 control.notice(f"This run makes no use of {hook} in {file.path}.")
 
     def require_dispersion(self) -> None:
+        """Raise InputError unless all variable trips have a dispersion for destination choice."""
         given = [one.dispersion for one in self.case.classes if one.grows]
         if None in (given or [self.case.demand.dispersion]):
             raise InputError(
@@ -122,7 +144,10 @@ class Setup:
         tables: dict[str, Columns],
         saved: Case | None = None,
     ) -> Result:
-        """`saved` is the case that reproduces it, if that is not the one that was given."""
+        """Assemble a run's `Result` from its facts and tables, with its timings and provenance.
+
+        `saved` is the case that reproduces the result, if that is not the one that was given.
+        """
         summary = {
             **opening(command, self.case.name, status, control),
             **facts,
@@ -148,28 +173,32 @@ class Setup:
 
     @property
     def inputs(self) -> dict[str, str]:
-        """The hashes of the user's files, by path."""
+        """The SHA-256 hash of every file of the user's that the run read, by path."""
         edits = {str(file.path): _sha256(file.source) for file in self.formulation.edits}
-        edits |= {str(file.path): file.digest for file in [self.profile.file] if file}
+        if self.profile.file:
+            edits[str(self.profile.file.path)] = self.profile.file.digest
         return {**self.case.inputs, **edits, **self.also_read}
 
     def reproduction(self, more: Mapping[str, str] | None = None) -> dict[str, str]:
-        """case.toml, and under inputs/ its tables, the model files and the profile."""
+        """Return the text, by file name, of a self-contained copy of the run's inputs.
+
+        They are case.toml, and under inputs/ its tables, the model files, the profile and the files
+        in `more`.
+        """
         files = case_files(replace(self.case, model_files=()))
         settings = tomllib.loads(files.pop("case.toml"))
-        for section in (table for name, table in settings.items() if name != "classes"):
-            for key in (
-                {"path", "nodes", "turns", "today"} & set(section)
-                if isinstance(section, dict)
-                else ()
-            ):
+        for name, section in settings.items():
+            if name == "classes" or not isinstance(section, dict):
+                continue
+            for key in _FILE_KEYS & section.keys():
                 section[key] = f"inputs/{section[key]}"
         for number, file in enumerate(self.formulation.effective_edits, 1):
             name = f"model_{number}_{file.path.stem}.py"
             files[name] = file.source
             settings.setdefault("model", {}).setdefault("files", []).append(f"inputs/{name}")
         files |= {f"stock_{file.path.name}": file.source for file in self.formulation.stock}
-        files |= {file.path.name: file.source for file in [self.profile.file] if file}
+        if self.profile.file:
+            files[self.profile.file.path.name] = self.profile.file.source
         files |= more or {}
         files["profile.toml"] = tomli_w.dumps(self.profile.model_dump(exclude_none=True))
         return {
@@ -179,7 +208,7 @@ class Setup:
 
 
 def hashes(*sources: Any) -> dict[str, str]:
-    """The SHA-256 of those sources that are files, by path."""
+    """Return the SHA-256 hash of each argument that names an existing file, by its full path."""
     paths = [Path(source) for source in sources if isinstance(source, str | Path)]
     return {
         str(p.resolve()): hashlib.sha256(p.read_bytes()).hexdigest() for p in paths if p.is_file()
@@ -187,7 +216,7 @@ def hashes(*sources: Any) -> dict[str, str]:
 
 
 def opening(command: str, name: str, status: str, control: Control) -> dict[str, Any]:
-    """The keys that every summary starts with."""
+    """Return the entries that start every result's summary, such as its command and status."""
     seconds = control.solving_seconds
     return {
         "format": FORMAT,
@@ -200,9 +229,11 @@ def opening(command: str, name: str, status: str, control: Control) -> dict[str,
 
 @cache
 def versions() -> dict[str, str]:
+    """Return the versions of this package, of Python and of the numerical libraries, by name."""
     found = {name: metadata.version(name) for name in _LIBRARIES}
     return {"netcap_pyomo": VERSION, "python": platform.python_version(), **found}
 
 
 def _sha256(text: str) -> str:
+    """Return the SHA-256 hash of a text, in hexadecimal."""
     return hashlib.sha256(text.encode()).hexdigest()
