@@ -6,7 +6,7 @@ into a zone. The zone j is a column `cruising_zone`, or else the one that the li
 
 from typing import Any
 
-from netcap_pyomo import Case, InputError, add_beside
+from netcap_pyomo import Case, InputError, Label, add_beside
 
 
 def amend_lower(m: Any, case: Case) -> None:
@@ -21,6 +21,19 @@ def amend_lower(m: Any, case: Case) -> None:
         j = zone_at.get(head) if named[a] is None else named[a]
         share = usual if given is None else given
         if j in m.zones and share:
-            add_beside(m.link_balance[a], [(m.flow[a], -share * m.arrivals[j])])
+            add_cruising(m, case, a, j, share)
         elif j not in m.zones and (given or j is not None):
             raise InputError(f"link {a} needs the id of a zone as its cruising_zone, and has {j}")
+
+
+def add_cruising(m: Any, case: Case, a: Label, j: Label, share: float) -> None:
+    """Add a share of zone j's arrivals to the flow of link a.
+
+    With classes they join their class's flow, so that they pay its tolls and distance costs too.
+    """
+    if not case.classes:
+        add_beside(m.link_balance[a], [(m.flow[a], -share * m.arrivals[j])])
+        return
+    for k in m.parking_classes:
+        cruisers = share * m.class_arrivals[j, k]
+        add_beside(m.class_link_balance[a, k], [(m.class_flow[a, k], -cruisers)])

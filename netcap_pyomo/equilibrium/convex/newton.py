@@ -173,7 +173,9 @@ def line_search(
         return there.objective + float(penalty @ there.side_violation)
 
     rounding = _MERIT_ROUNDING_WITH_SIDE_ROWS if has_side_rows else _MERIT_ROUNDING
-    size = abs(point.objective) + point.time_scale * point.demand.sum()
+    # Closed-form integrals cancel near a load of 0, so rounding does not vanish with the traffic.
+    trips = max(point.demand.sum(), point.lower.system.flow_scale)
+    size = abs(point.objective) + point.time_scale * trips
     allowed = merit(point) + rounding * size
 
     # Sets with next to no supply do not show in the objective, so their steps are kept short.
