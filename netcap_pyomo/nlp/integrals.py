@@ -140,7 +140,7 @@ def _closed_form(term: Any, x: Any) -> Any:
     if isinstance(term, pe.PowExpression) and is_constant(term.arg(1)):
         return _integrate_power(term.arg(0), term.arg(1), x)
     if isinstance(term, pe.DivisionExpression):
-        top = _polynomial(term.arg(0), 1)
+        top = _polynomial(term.arg(0), 1, is_divisor=False)
         bottom = _polynomial(term.arg(1), 1)
         if top and bottom and pyo.value(bottom[1]) != 0:
             quotient = top[1] / bottom[1]
@@ -183,17 +183,17 @@ def _integrate_power(base: Any, exponent: Any, x: Any) -> Any:
     return None
 
 
-def _polynomial(node: Any, degree: int) -> list[Any] | None:
+def _polynomial(node: Any, degree: int, is_divisor: bool = True) -> list[Any] | None:
     """Return an expression's coefficients as a polynomial of degree 1 or 2, from the constant up.
 
-    Returns None if it is no such polynomial, or if a change in a fixed variable could turn a
-    coefficient other than the constant to 0.
+    Returns None if it is no such polynomial, or if it `is_divisor` in the integral and a change in
+    a fixed variable could turn a coefficient other than the constant to 0.
     """
     repn = generate_standard_repn(node, compute_values=False, quadratic=degree == 2)
     if repn.nonlinear_expr is not None:
         return None
     coefficients = [repn.constant, sum(repn.linear_coefs), sum(repn.quadratic_coefs)][: degree + 1]
-    return None if any(map(_can_vanish, coefficients[1:])) else coefficients
+    return None if is_divisor and any(map(_can_vanish, coefficients[1:])) else coefficients
 
 
 def _can_vanish(coefficient: Any) -> bool:

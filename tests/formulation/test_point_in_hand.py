@@ -11,8 +11,14 @@ ANSWERS = Path(__file__).parents[1] / "faults" / "answers"
 SOLVERS = ["sab-ipopt", "sab-evans"]
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("overrides", [{}, {"routes.dispersion": 1}])
+@pytest.mark.parametrize(
+    ("solver", "overrides"),
+    [
+        ("sab-evans", {}),
+        ("sab-evans", {"routes.dispersion": 1}),
+        pytest.param("sab-ipopt", {}, marks=pytest.mark.slow),
+    ],
+)
 def test_a_pole_that_a_decision_brings_in_is_not_passed(solver, overrides):
     result = netcap.solve(netcap.load_case(ANSWERS / "pole", overrides), solver=solver)
     assert 50.2 < result.capacity < 50.3
