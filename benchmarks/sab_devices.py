@@ -1,92 +1,135 @@
-"""What each device of SAB is worth, found by leaving it out.
+"""What each device of SAB gains and costs, found by switching it off in the solver profile.
 
-python -m benchmarks.sab_devices [--chicago STEPS] [DEVICE ...]
+python -m benchmarks.sab_devices [--chicago] [--starts N] [--steps N] [DEVICE ...]
+
+Every case is climbed from the same seeded starts with all devices, and then without one. The runs
+are compared in pairs. Basin hopping, edges and polishing follow a climb, so they are off while the
+other devices are measured, and are measured by a whole search each.
 """
 
 import argparse
 import time
 from collections.abc import Iterator
-from contextlib import nullcontext
-from math import inf
-from typing import Any, NamedTuple
-from unittest.mock import patch
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 import netcap_pyomo as netcap
 from benchmarks.measure import SHARED, print_header, print_row
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab import cuts, plateaus, radius, steps, trust_region
+from netcap_pyomo.capacity.plan import make_plan
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, log
-from netcap_pyomo.profiles import SabSettings, load_profile
+from netcap_pyomo.profiles import load_profile
 from netcap_pyomo.runs.network_capacity import open_problem
 from netcap_pyomo.runs.setup import Setup
-from tests.random_cases import random_case
+from netcap_pyomo.search_settings import Devices, SabSettings
 
-HOLD = {"demand.scale": 1, "limits.overloaded": "hold"}
-WITHOUT: dict[str, Any] = {
-    "nothing": nullcontext(),
-    "cuts": patch.object(cuts.Cuts, "add", return_value=False),
-    "dropping cuts": patch.object(cuts.Cuts, "moved_to"),
-    "probes": patch.object(trust_region, "HALVINGS", 0),
-    "cap": patch.object(trust_region, "MOST_EXCESS", inf),
-    "retreat": patch.object(trust_region.Sab, "_retreat", return_value=False),
-    "least charge": patch.object(trust_region, "LEAST_CHARGE", 0.0),
-    "leniency": patch.object(steps, "LENIENCY", 1e12),
-    "plateaus": patch.object(plateaus, "FLAT", 0.0),
-    "shares": patch.multiple(radius, TURNED=1.0, STRAIGHT=1.0),
-    "coarseness": patch.object(trust_region, "MOST_COARSE", 0.0),
-    "landings": patch.object(trust_region.Sab, "_land_if_due"),
-    "settling": patch.object(trust_region, "SETTLED", inf),
-    "patience": nullcontext(),
-}
+AFTER_THE_CLIMB = ("basin_hopping", "edges", "polishing")
+OF_DESIGNS = ("surrogate",)
+"""benchmarks/projects.py measures these."""
+HEADROOM = {"demand.scale": 1, "limits.overloaded": "hold"}
 
 
-class Climb(NamedTuple):
-    added: float
+class Run(NamedTuple):
+    """The outcome and the cost of one search."""
+
+    added_trips: float
     equilibria: int
     seconds: float
     converged: bool
 
 
-def small_cases() -> Iterator[netcap.Case]:
+def mid_size_cases() -> Iterator[netcap.Case]:
+    """Yield the cases with shortest paths, and then those with logit routes."""
+    cases = SHARED / "cases"
     yield netcap.load_case("town")
-    for path in sorted((SHARED / "cases").glob("*.toml")):
-        if path.stem not in ("chicago-sketch", "six-node"):
-            yield netcap.load_case(path)
-        if path.stem in ("sioux-falls", "anaheim"):
-            yield netcap.load_case(path, HOLD)
-            yield netcap.load_case(path, {**HOLD, "limits.max_growth": 0.25})
-    yield from (random_case(seed, 25) for seed in range(1, 11))
+    yield netcap.load_case(cases / "sioux-falls.toml")
+    yield netcap.load_case(cases / "sioux-falls.toml", HEADROOM)
+    yield netcap.load_case(cases / "anaheim.toml")
+    yield netcap.load_case("town", {"routes.dispersion": 0.5})
+    yield netcap.load_case(cases / "sioux-falls.toml", {"routes.dispersion": 1})
+    yield netcap.load_case(cases / "anaheim.toml", {"routes.dispersion": 0.5})
 
 
-def climb(case: netcap.Case, device: str, most: int) -> Climb:
-    """One search without escapes."""
-    patience = most if device == "patience" else SabSettings().patience
-    settings = SabSettings(patience=patience, max_iterations=most)
+def chicago_cases() -> Iterator[netcap.Case]:
+    """Yield Chicago Sketch with shortest paths, and with logit routes."""
+    yield netcap.load_case(SHARED / "cases/chicago-sketch.toml")
+    yield netcap.load_case(SHARED / "cases/chicago-sketch.toml", {"routes.dispersion": 0.5})
+
+
+def with_start(case: netcap.Case, seed: int) -> netcap.Case:
+    """Return the case with random productions to start from. Seed 0 starts from none."""
+    if seed == 0:
+        return case
+    mean = 0.05 * case.demand.scale * case.demand.trips.sum() / len(case.origins)
+    productions = np.random.default_rng(seed).exponential(mean, len(case.zones.ids))
+    return replace(case, start=productions * np.isin(case.zones.ids, case.origins))
+
+
+def uses(case: netcap.Case, device: str) -> bool:
+    """Tell whether the default plan for a case has that device on."""
+    size = len(case.origins) * len(case.network.links)
+    return getattr(make_plan(SabSettings(), size, case.routes.is_logit).devices, device)
+
+
+def search(case: netcap.Case, without: str | None, thorough: bool, steps: int) -> Run:
+    """Search once from the case's start, with one device off or with none."""
+    devices = Devices.model_validate({without: False} if without else {})
+    settings = SabSettings(max_iterations=steps, devices=devices)
     profile = load_profile("sab-evans").model_copy(update={"sab": settings})
-    with WITHOUT[device], Control() as control:
+    with Control() as control:
         start = first_points(open_problem(Setup.of(case, profile, None), control, True))[-1]
-        began, search = time.process_time(), local_search(start)
-    added, solves = (search.best or start).objective, control.counts["lower_level_solves"]
-    return Climb(added, solves, time.process_time() - began, search.status == "converged")
+        began = time.process_time()
+        found = local_search(start, thorough=thorough)
+        seconds = time.process_time() - began
+    added = found.best.objective if found.best else 0.0
+    return Run(added, control.counts["lower_level_solves"], seconds, found.status == "converged")
+
+
+def spread(ratios: np.ndarray, form: str) -> str:
+    """Format the mean of some figures, and their 10% and 90% points."""
+    low, high = np.percentile(ratios, [10, 90])
+    return f"{ratios.mean():{form}} ({low:{form}} to {high:{form}})"
 
 
 def main() -> None:
+    measurable = [device for device in Devices.model_fields if device not in OF_DESIGNS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("devices", nargs="*", default=list(WITHOUT))
-    parser.add_argument("--chicago", type=int, help="climb this many steps on it instead")
+    parser.add_argument("devices", nargs="*", default=measurable)
+    parser.add_argument("--chicago", action="store_true", help="instead of the mid-size cases")
+    parser.add_argument("--starts", type=int, help="10 by default, and 3 on Chicago")
+    parser.add_argument("--steps", type=int, default=300, help="the most steps of a climb")
     options = parser.parse_args()
     log.disabled = True
-    chicago = SHARED / "cases/chicago-sketch.toml"
-    cases = [netcap.load_case(chicago)] if options.chicago else list(small_cases())
-    print_header("left out", "added trips", "worst loss", "equilibria", "CPU s", "converged")
-    usual: list[Climb] = []
-    for device in dict.fromkeys(["nothing", *options.devices]):
-        runs = [climb(case, device, options.chicago or 300) for case in cases]
-        usual = usual or runs
-        loss = max(1 - run.added / own.added for run, own in zip(runs, usual, strict=True))
-        added, solves, seconds, converged = map(sum, zip(*runs, strict=True))
-        print_row(device, f"{added:,.0f}", f"{loss:.2%}", solves, f"{seconds:.0f}", converged)
+    starts = options.starts or (3 if options.chicago else 10)
+    cases = chicago_cases() if options.chicago else mid_size_cases()
+    problems = [with_start(case, seed) for case in cases for seed in range(starts)]
+
+    print_header("without", "runs", "added trips", "worst", "equilibria", "CPU time", "unconverged")
+    with_all: dict[tuple[int, bool], Run] = {}
+    for device in options.devices:
+        thorough = device in AFTER_THE_CLIMB
+        numbers = [number for number, case in enumerate(problems) if uses(case, device)]
+        if not numbers:
+            continue
+        for number in numbers:
+            if (number, thorough) not in with_all:
+                with_all[number, thorough] = search(problems[number], None, thorough, options.steps)
+        before = np.array([with_all[number, thorough] for number in numbers])
+        after = np.array([search(problems[n], device, thorough, options.steps) for n in numbers])
+        trips, equilibria, seconds = (after[:, :3] / before[:, :3]).T
+        unconverged = [int(len(runs) - runs[:, 3].sum()) for runs in (after, before)]
+        print_row(
+            device,
+            len(numbers),
+            spread(trips - 1, "+.2%"),
+            f"{trips.min() - 1:+.2%}",
+            spread(equilibria, ".2f"),
+            spread(seconds, ".2f"),
+            "{} against {}".format(*unconverged),
+        )
 
 
 if __name__ == "__main__":

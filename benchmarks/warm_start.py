@@ -31,7 +31,7 @@ def compare(setup: Setup) -> tuple[int, float, float]:
             return solved[-1]
 
         problem.lower.solve = recorded  # type: ignore[method-assign]
-        local_search(first_points(problem)[-1], escape=True)
+        local_search(first_points(problem)[-1], thorough=True)
         warm = control.phases["build"] + control.phases["lower_level"]
 
         started = time.perf_counter()

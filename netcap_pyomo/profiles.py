@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
+from pydantic import Field, PrivateAttr, ValidationError
 
 from netcap_pyomo.case.explain import explain
 from netcap_pyomo.errors import InputError, SolverSetupError, did_you_mean
 from netcap_pyomo.io import read_toml
 from netcap_pyomo.resources import SOLVERS
 from netcap_pyomo.scripts.script import Script
+from netcap_pyomo.search_settings import SabSettings, Section
 
 DEFAULT = "auto"
 METHODS = ("sab", "mpec")
@@ -21,11 +22,7 @@ class MethodFile(Script):
     PASSED_ON = (SolverSetupError,)
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class LowerSettings(_Section):
+class LowerSettings(Section):
     solver: Literal["pyomo", "evans", "auto"] = "pyomo"
     gap: float = Field(default=1e-12, gt=0, lt=1)
     newton_first: bool = True
@@ -35,38 +32,27 @@ class LowerSettings(_Section):
     threads: int = Field(default=0, ge=0)
 
 
-class NlpSettings(_Section):
+class NlpSettings(Section):
     backend: Literal["casadi", "cyipopt", "pyomo"] = "casadi"
     solver: str = "ipopt"
     executable: str | None = None
-    options: Options = {}
+    options: Options = Field(default_factory=dict)
 
 
-class LpSettings(_Section):
+class LpSettings(Section):
     solver: str = "highs"
-    options: Options = {}
+    options: Options = Field(default_factory=dict)
 
 
-class SabSettings(_Section):
-    step: Literal["adaptive", "fixed"] = "adaptive"
-    max_step: float = Field(default=0.5, gt=0, le=1)
-    escapes: int | None = Field(default=None, ge=0)
-    max_iterations: int = Field(default=2000, gt=0)
-    max_designs: int | None = Field(default=None, gt=0)
-    patience: int = Field(default=15, gt=0)
-    min_gain: float = Field(default=1e-4, gt=0)
-    tolerance: float = Field(default=1e-8, gt=0)
-
-
-class MpecSettings(_Section):
+class MpecSettings(Section):
     form: Literal["scholtes", "smoothed", "penalty", "global"] = "scholtes"
     first_relaxation: float = Field(default=1e-5, gt=0)
     last_relaxation: float = Field(default=1e-8, gt=0)
     max_rounds: int = Field(default=40, gt=0)
-    scip_options: Options = {}
+    scip_options: Options = Field(default_factory=dict)
 
 
-class Profile(_Section):
+class Profile(Section):
     """The keys are explained in docs/solvers.md."""
 
     format: Literal[1] = 1
@@ -78,7 +64,7 @@ class Profile(_Section):
     lp: LpSettings = LpSettings()
     sab: SabSettings = SabSettings()
     mpec: MpecSettings = MpecSettings()
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default_factory=dict)
     _file: MethodFile | None = PrivateAttr(None)
 
     @property
@@ -86,8 +72,18 @@ class Profile(_Section):
         """The method file, which travels with the profile. `method` is then its name."""
         return self._file if self.method.endswith(".py") else None
 
+    @property
+    def is_trust_region_sab(self) -> bool:
+        """Whether the method is SAB with a trust region, and not with the paper's fixed step."""
+        return self.method == "sab" and self.sab.step == "adaptive"
+
+    def with_trust_region_sab(self) -> "Profile":
+        """Return the profile with SAB and its trust region as the method."""
+        sab = self.sab.model_copy(update={"step": "adaptive"})
+        return self.model_copy(update={"method": "sab", "sab": sab})
+
     def seeded(self, seed: int) -> "Profile":
-        """A seed other than 0 replaces that of a method file's options."""
+        """Return the profile with that seed in its method file's options. 0 changes nothing."""
         options = {**self.options, "seed": seed}
         return self.model_copy(update={"options": options}) if seed and self.file else self
 

@@ -10,7 +10,16 @@ LAYERS = [
     *("arrays", "errors", "resources", "disk", "run_lock", "control", "parallel"),
     *("remembering", "scripts"),
     *("examples", "tables", "case", "io"),
-    *("profiles", "nlp", "formulation", "equilibrium", "capacity", "results", "runs"),
+    *(
+        "search_settings",
+        "profiles",
+        "nlp",
+        "formulation",
+        "equilibrium",
+        "capacity",
+        "results",
+        "runs",
+    ),
     *("studies", "report", "", "cli", "__main__"),
 ]
 

@@ -1,9 +1,12 @@
-"""The two levels together: evaluate a decision, and differentiate what follows from it."""
+"""The two levels together: evaluate decisions at their equilibrium, and differentiate the result.
+
+This is the implicit-function form of the bilevel program. The lower level's responses are functions
+of the decisions, and total derivatives follow from its sensitivity analysis by the chain rule.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +14,9 @@ from pyomo.environ import Var
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.capacity.compiled_upper import UpperLevel
+from netcap_pyomo.capacity.interface import FEASIBLE, OBJECTIVE
+from netcap_pyomo.capacity.plan import make_plan
+from netcap_pyomo.capacity.unbounded import refuse_runaway
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control
 from netcap_pyomo.equilibrium import Equilibrium, Sensitivity, open_lower_level
@@ -18,24 +24,23 @@ from netcap_pyomo.equilibrium.today import Baselines
 from netcap_pyomo.formulation import Formulation
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.nlp.evaluation import set_values
-from netcap_pyomo.profiles import Profile, SabSettings
+from netcap_pyomo.profiles import Profile
 
-FEASIBLE = 1e-7
-"""The excess that the search accepts. It leaves room below the 1e-6 that results promise."""
-VERIFIED = 1e-6
-OBJECTIVE = -1
-"""It stands for the objective where limits are numbered."""
-HUGE = 10_000_000
-"""Above this `Bilevel.size` a step takes seconds, which the last digits are not worth."""
-_GAP_AT_COARSENESS_1 = 1e-5
-"""The error in flows grows as the root of the gap."""
+_GAP_AT_INEXACTNESS_1 = 1e-5
+"""The relative gap that goes with an inexactness of 1. The error in flows grows as its root."""
 _MOST_SLOPES = 30_000_000
+"""The whole matrix of limits × decisions is never formed if it has more entries than this."""
+_FEW_DECISIONS = 32
 
 
 class Bilevel:
-    """One case under one formulation and profile. Every method sees the problem through this.
+    """The capacity problem of one case, under one formulation and one solver profile.
 
-    The `exempt` limits go by name. By default they are those that the case's setting calls for.
+    It holds the lower-level solver, the compiled upper level and the search plan. Variants of it,
+    with an amended upper level or with fixed integers, share the lower level.
+
+    `exempt` names the limits to leave out. By default they are those that the case's
+    `limits.overloaded` calls for. `design` fixes integer decisions, by name.
     """
 
     def __init__(
@@ -48,30 +53,36 @@ class Bilevel:
         exempt: Collection[str] | None = None,
         design: Mapping[str, float] = {},
     ) -> None:
-        self.case, self.formulation, self.control = case, formulation, control
+        self.case = case
+        self.formulation = formulation
+        self.control = control
         self.lower = open_lower_level(case, formulation, profile, control)
-        self.profile, self.baselines = self.lower.profile, Baselines(self.lower)
-        self.upper = self._upper(amendments)
+        self.profile = self.lower.profile
+        self.plan = make_plan(self.profile.sab, self.size, self.is_smooth)
+        self.baselines = Baselines(self.lower)
+        self.upper = self._compile_upper(amendments)
         if exempt is None and case.limits.overloaded == "exempt":
             exempt = set(map(self.upper.describe, self.fixed_only().broken.tolist()))
         self.upper = self.upper.exempting(exempt or ()).pinned(design)
 
     def recipe(self, case: Case | None = None) -> Callable[[Control], "Bilevel"]:
-        """Return what opens it again, also on a worker or for another case."""
-        upper = self.upper
-        own: dict[str, Any] = {"amendments": upper.amendments, "exempt": upper.exempted}
-        return partial(
-            Bilevel, case or self.case, self.formulation, self.profile, design=upper.design, **own
-        )
+        """Return a function that opens this problem again, for this case or another.
 
-    def _upper(self, amendments: Sequence[Amendment]) -> UpperLevel:
-        states = {"today": self.baselines.today, "free_flow": self.baselines.free_flow}
-        with self.control.phase("build"):
-            return UpperLevel(self.lower.statement, states, amendments)
+        Unlike the problem itself, it can be sent to a worker.
+        """
+        return partial(
+            Bilevel,
+            case or self.case,
+            self.formulation,
+            self.profile,
+            amendments=self.upper.amendments,
+            exempt=self.upper.exempted,
+            design=self.upper.design,
+        )
 
     @property
     def size(self) -> int:
-        """Origins × links, with which the work of a step grows."""
+        """The number of origins × links, with which the work of a step grows."""
         return len(self.case.origins) * len(self.case.network.links)
 
     @property
@@ -79,21 +90,30 @@ class Bilevel:
         """Whether the loads are smooth in every decision, as they are with logit routes."""
         return self.case.routes.is_logit
 
-    def amended(self, amendment: Amendment, sab: SabSettings | None = None) -> "Bilevel":
-        """Return it with a further amendment of the upper level, and the same exemptions."""
-        return self.under([*self.upper.amendments, amendment], sab)
+    def amended(self, amendment: Amendment) -> "Bilevel":
+        """Return the problem with one more amendment of its upper level."""
+        return self.under([*self.upper.amendments, amendment])
 
-    def under(self, amendments: Sequence[Amendment], sab: SabSettings | None = None) -> "Bilevel":
+    def under(self, amendments: Sequence[Amendment]) -> "Bilevel":
+        """Return the problem with these amendments of the upper level in place of its own.
+
+        It keeps its exempt limits and its design.
+        """
         other = copy(self)
-        if sab:
-            other.profile = self.profile.model_copy(update={"method": "sab", "sab": sab})
-        other.upper = self._upper(amendments).exempting(self.upper.exempted)
+        other.upper = self._compile_upper(amendments).exempting(self.upper.exempted)
         return other.pinned(self.upper.design)
 
     def pinned(self, design: Mapping[str, float]) -> "Bilevel":
-        """Return it with its integer decisions at those values."""
+        """Return the problem with its integer decisions fixed at those values, by name."""
         other = copy(self)
         other.upper = self.upper.pinned(design)
+        return other
+
+    def searched_by_sab(self) -> "Bilevel":
+        """Return the problem with trust-region SAB as its method, whatever the profile says."""
+        other = copy(self)
+        other.profile = self.profile.with_trust_region_sab()
+        other.plan = make_plan(other.profile.sab, self.size, self.is_smooth)
         return other
 
     def evaluate(
@@ -103,32 +123,52 @@ class Bilevel:
         inexactness: float = 0.0,
         slope_error: float = 0.0,
     ) -> "Trial":
-        """Solve the lower level at a decision within its bounds: warm from `near`, else cold.
+        """Solve the lower level at decisions within their bounds: warm from `near`, or else cold.
 
-        With a `inexactness`, flows and slopes may be off by about that share, which is quicker.
-        A `slope_error` allows that of the slopes alone.
+        Flows and slopes may be off by about the share `inexactness`, which is quicker. A
+        `slope_error` allows that of the slopes alone.
         """
-        upper, finest = self.upper, self.profile.lower.gap
+        upper = self.upper
         assert np.array_equal(decision, upper.clipped(decision)), "a decision is out of its bounds"
-        gap = max(finest, _GAP_AT_COARSENESS_1 * inexactness**2)
-        equilibrium = self.lower.solve(
-            upper.inputs(decision), near.equilibrium if near else None, gap
-        )
-        return Trial(self, decision, equilibrium, inexactness * (gap > finest), slope_error)
+        gap = _GAP_AT_INEXACTNESS_1 * inexactness**2
+        if gap <= self.profile.lower.gap:
+            gap = self.profile.lower.gap
+            inexactness = 0.0
+        start = near.equilibrium if near else None
+        equilibrium = self.lower.solve(upper.inputs(decision), start, gap)
+        return Trial(self, decision, equilibrium, inexactness, slope_error)
 
     def fixed_only(self, multiplier: float = 1.0, near: "Trial | None" = None) -> "Trial":
-        """Return the equilibrium of μ times the fixed trips and no others, whatever the bounds."""
+        """Evaluate a multiple of the fixed trips with no variable trips, whatever the bounds.
+
+        The other decisions are those of `near`, or else the case's own values.
+        """
         upper = self.upper
         decision = near.decision if near else upper.decide(upper.base_inputs)
-        decision = np.where(upper.is_demand, multiplier * ~upper.is_production, decision)
+        decision = np.where(upper.is_demand, multiplier, decision)
+        decision = np.where(upper.is_production, 0.0, decision)
         inputs = upper.inputs(decision).with_values(multiplier=multiplier)
         if np.array_equal(inputs.vector, upper.base_inputs.vector):
             return Trial(self, decision, self.baselines.fixed_only)
         return Trial(self, decision, self.lower.solve(inputs, near.equilibrium if near else None))
 
+    def refuse_unbounded(self, decision: Floats, change: Floats) -> None:
+        """Raise UnboundedError if a step still raises demands that are far beyond any limit."""
+        refuse_runaway(self.upper, decision, change)
+
+    def _compile_upper(self, amendments: Sequence[Amendment]) -> UpperLevel:
+        """Build the upper-level Pyomo model with those amendments, and compile it."""
+        states = {"today": self.baselines.today, "free_flow": self.baselines.free_flow}
+        with self.control.phase("build"):
+            return UpperLevel(self.lower.statement, states, amendments)
+
 
 class Trial:
-    """A decision with its true equilibrium. Derivatives are worked out as they are asked for."""
+    """Decisions with their true equilibrium, and the upper level's objective and excesses there.
+
+    It implements `Point`, of interface.py. `point` holds the values of all the upper level's
+    variables. Derivatives are worked out when they are first asked for, and then kept.
+    """
 
     def __init__(
         self,
@@ -138,17 +178,20 @@ class Trial:
         inexactness: float = 0.0,
         slope_error: float = 0.0,
     ) -> None:
-        self.problem, self.decision, self.equilibrium = problem, decision, equilibrium
-        self.inexactness, self._slope_error = inexactness, max(inexactness, slope_error)
         upper = problem.upper
+        self.problem = problem
+        self.decision = decision
+        self.equilibrium = equilibrium
+        self.inexactness = inexactness
         self.point = upper.point(decision, equilibrium)
         self.objective = upper.objective(self.point)
-        self.excess = np.nan_to_num(
-            upper.excess(self.point), nan=np.inf, posinf=np.inf, neginf=-np.inf
-        )
+        # A limit that has no value counts as infinitely broken.
+        excess = upper.excess(self.point)
+        self.excess = np.where(np.isnan(excess), np.inf, excess)
         self.max_excess = float(self.excess.max(initial=-np.inf))
-        self._slopes: dict[int, Floats] = {}
-        self._all_slopes: Floats | None = None
+        self._slope_error = max(inexactness, slope_error)
+        self._rows: dict[int, Floats] = {}
+        self._all_rows: Floats | None = None
 
     @property
     def is_defined(self) -> bool:
@@ -159,100 +202,121 @@ class Trial:
 
     @property
     def is_feasible(self) -> bool:
+        """Whether every limit is met, to the search's tolerance."""
         return self.max_excess <= FEASIBLE
 
     @property
     def broken(self) -> Ints:
-        """The limits of links and car parks that it breaks, the worst first."""
+        """The limits of links, turns and car parks that are broken here, the worst first."""
         broken = np.flatnonzero(self.problem.upper.physical & (self.excess > FEASIBLE))
         return broken[np.argsort(-self.excess[broken], kind="stable")]
 
     @cached_property
     def objective_scale(self) -> float:
+        """The size of the objective here, of which gains and tolerances are shares."""
         return self.problem.upper.objective_scale(self.point)
 
     @property
     def scale(self) -> Floats:
-        """Of the decisions. A production that has outgrown the usual one is its own scale."""
+        """By decision: how far it must move to matter. A large production is its own scale."""
         upper = self.problem.upper
-        return np.maximum(upper.scale, upper.is_production * self.decision)
+        return np.maximum(upper.scale, np.where(upper.is_production, self.decision, 0.0))
 
     def step_bounds(self, reach: Floats) -> tuple[Floats, Floats]:
-        """Return how far down and up each decision can go, within its bounds and that reach."""
+        """Return the lowest and highest step in each decision, within its bounds and `reach`."""
         upper = self.problem.upper
-        return tuple(np.clip(np.array([upper.low, upper.high]) - self.decision, -reach, reach))
+        down = np.clip(upper.low - self.decision, -reach, reach)
+        up = np.clip(upper.high - self.decision, -reach, reach)
+        return down, up
+
+    @property
+    def total_trips(self) -> float:
+        """All trips made at this point, fixed and variable."""
+        return self.equilibrium.total_trips
+
+    @property
+    def productions(self) -> Floats:
+        """The variable trips of each origin."""
+        return self.equilibrium.inputs["production"]
 
     @property
     def peak_utilization(self) -> float:
-        """Over the links and car parks that are not exempt."""
+        """The highest load of a link, turn or car park as a share of its limit, unless exempt."""
         upper = self.problem.upper
         return float(upper.utilization(self.point)[upper.physical & ~upper.exempt].max(initial=0))
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
+        """The Jacobian of the equilibrium's responses by the lower level's inputs."""
         return self.problem.lower.sensitivity(self.equilibrium)
 
-    @cached_property
-    def _partials(self) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
-        return self.problem.upper.partials(self.point)
-
     def slopes(self, limits: Ints) -> Floats:
-        """Return those limits' excesses × decisions: total derivatives, through the equilibrium."""
-        missing = [k for k in limits.tolist() if k not in self._slopes]
+        """Return the total derivatives of those limits' excesses, as limits × decisions.
+
+        A linear solve gives one row (adjoint mode) or one column (forward mode). So if there are
+        few decisions for the rows asked for, the whole matrix is found by columns.
+        """
+        missing = [limit for limit in limits.tolist() if limit not in self._rows]
         by_decisions, _, by_response = self._partials
         changes = self.problem.upper.decision_inputs
-        # One solve gives a row or a column, and all columns give all rows.
-        by_columns = len(self.decision) <= max(1.5 * len(missing), 32) and len(missing) > 1
-        if self._all_slopes is None and by_columns and np.prod(by_decisions.shape) < _MOST_SLOPES:
-            self._all_slopes = self._through(by_response, changes) + by_decisions
-        if self._all_slopes is not None:
-            return self._all_slopes[limits]
+        has_few_columns = len(self.decision) <= max(1.5 * len(missing), _FEW_DECISIONS)
+        fits = np.prod(by_decisions.shape) < _MOST_SLOPES
+        if self._all_rows is None and len(missing) > 1 and has_few_columns and fits:
+            self._all_rows = self._through_equilibrium(by_response, changes) + by_decisions
+        if self._all_rows is not None:
+            return self._all_rows[limits]
         if missing:
-            rows = self._through(by_response[missing], changes) + by_decisions[missing]
-            self._slopes.update(zip(missing, rows, strict=True))
-        return np.array([self._slopes[k] for k in limits.tolist()]).reshape(-1, len(self.decision))
+            rows = self._through_equilibrium(by_response[missing], changes) + by_decisions[missing]
+            self._rows.update(zip(missing, rows, strict=True))
+        wanted = [self._rows[limit] for limit in limits.tolist()]
+        return np.array(wanted).reshape(-1, len(self.decision))
 
     @property
     def gradient(self) -> Floats:
-        """Of the objective, by the decisions."""
+        """The total derivative of the objective by each decision."""
         return self.slopes(np.array([OBJECTIVE]))[0]
 
     @property
     def load_gradient(self) -> Floats:
-        """Of the objective, by the loads, with all else held."""
-        return self._partials[2][[OBJECTIVE]].toarray()[0, : len(self.equilibrium.load)]
+        """The partial derivative of the objective by each load of the lower level."""
+        _, _, by_response = self._partials
+        return by_response[[OBJECTIVE]].toarray()[0, : len(self.equilibrium.load)]
 
     def input_slopes(self, limits: Ints) -> Floats:
-        """Return the same by a unit added to each input of the lower level, on top of any decision.
+        """Return the total derivatives of those limits' excesses, as limits × lower-level inputs.
 
-        What holds no traffic, such as a rule that ties a capacity to a green split, or a cost of
-        building, sees the decision and not what is added to it.
+        If an input is a decision, the unit is added on top of that decision. A rule or a cost that
+        does not depend on traffic, such as a budget, then sees the decision and not the addition.
         """
-        upper, (by_decisions, by_inputs, by_response) = self.problem.upper, self._partials
+        upper = self.problem.upper
+        by_decisions, by_inputs, by_response = self._partials
         direct = by_inputs[limits].toarray()
-        through = self._through(by_response[limits], sp.eye_array(direct.shape[1], format="csc"))
-        rows = through @ upper.decision_inputs + by_decisions[limits]
-        self._slopes.update(zip(limits.tolist(), rows, strict=True))
-        on_traffic = np.append(upper.on_response, False)[limits]
+        every_input = sp.eye_array(direct.shape[1], format="csc")
+        indirect = self._through_equilibrium(by_response[limits], every_input)
+        rows = indirect @ upper.decision_inputs + by_decisions[limits]
+        self._rows.update(zip(limits.tolist(), rows, strict=True))
+        depends_on_traffic = np.append(upper.on_response, False)[limits]
         decided = upper.input_of[(upper.input_of >= 0) & ~upper.is_demand]
-        direct[np.ix_(~on_traffic, decided)] = 0.0
-        return direct + through
+        direct[np.ix_(~depends_on_traffic, decided)] = 0.0
+        return direct + indirect
 
     def predicted(self, step: Floats) -> Floats:
         """Return the excess of every limit after a step, to first order."""
-        if self._all_slopes is not None:
-            return self.excess + self._all_slopes[:OBJECTIVE] @ step
+        if self._all_rows is not None:
+            return self.excess + self._all_rows[:OBJECTIVE] @ step
         by_decisions, _, by_response = self._partials
         change = sp.csc_array((self.problem.upper.decision_inputs @ step)[:, None])
-        return (
-            self.excess
-            + (by_decisions @ step + self._through(by_response, change)[:, 0])[:OBJECTIVE]
-        )
+        rise = by_decisions @ step + self._through_equilibrium(by_response, change)[:, 0]
+        return self.excess + rise[:OBJECTIVE]
 
     def fixed_share_slopes(self) -> Floats:
-        """Return every limit's slopes, and last the objective's, if nobody's choices changed."""
+        """Return the slopes if every route and destination kept its share of the trips.
+
+        There is a row for every limit and a last one for the objective, and a column per decision.
+        """
         by_decisions, _, by_response = self._partials
-        slopes, changes = by_decisions.toarray(), self.problem.upper.decision_inputs
+        slopes = by_decisions.toarray()
+        changes = self.problem.upper.decision_inputs
         with self.problem.control.phase("sensitivity"):
             for k in range(len(self.decision)):
                 change = changes[:, [k]].toarray()[:, 0]
@@ -260,17 +324,24 @@ class Trial:
         return slopes
 
     def upper_model(self) -> UpperModel:
-        """Return a fresh upper-level model that holds this point."""
+        """Build a fresh upper-level Pyomo model, with its variables set to this point's values."""
         built = self.problem.upper.build()
         set_values(list(built.model.component_data_objects(Var)), self.point)
         return built
 
     def release_slopes(self) -> None:
-        """Free the memory of the derivatives; they are worked out again if they are needed."""
+        """Free the memory of the derivatives. They are worked out again if they are needed."""
         vars(self).pop("sensitivity", None)
-        self._slopes, self._all_slopes = {}, None
+        self._rows = {}
+        self._all_rows = None
 
-    def _through(self, weights: sp.csr_array, changes: sp.csc_array) -> Floats:
+    @cached_property
+    def _partials(self) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
+        """The partial derivatives of excesses and objective: by decisions, inputs and responses."""
+        return self.problem.upper.partials(self.point)
+
+    def _through_equilibrium(self, weights: sp.csr_array, changes: sp.csc_array) -> Floats:
+        """Return weights · J · changes, where J is the Jacobian of the responses by the inputs."""
         if not weights.count_nonzero():
             return np.zeros((weights.shape[0], changes.shape[1]))
         with self.problem.control.phase("sensitivity"):

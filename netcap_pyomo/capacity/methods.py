@@ -1,34 +1,42 @@
-"""One local search by the profile's method."""
+"""Run one local search by the profile's method: SAB, the MPEC, or a user's method file."""
 
-from netcap_pyomo.capacity.bilevel import HUGE, Trial
+from functools import partial
+
+from netcap_pyomo.arrays import Floats
+from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.checks.optimality import find_ascent
 from netcap_pyomo.capacity.checks.slope_check import slopes_doubt
+from netcap_pyomo.capacity.marginal_cost import marginal_cost_policy
 from netcap_pyomo.capacity.method_file import run_method_file
-from netcap_pyomo.capacity.sab.edges import try_edges
-from netcap_pyomo.capacity.sab.escape import try_escapes
-from netcap_pyomo.capacity.sab.fixed_step import run_fixed_step
-from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, NARROW_RADIUS
-from netcap_pyomo.capacity.sab.trust_region import Sab
-from netcap_pyomo.capacity.search import CITY, Search
+from netcap_pyomo.capacity.plan import SearchPlan
+from netcap_pyomo.capacity.sab.basin_hopping import Suggestions, hop
+from netcap_pyomo.capacity.sab.edges import follow_edges
+from netcap_pyomo.capacity.sab.fixed_step import climb_by_fixed_steps
+from netcap_pyomo.capacity.sab.polishing import polish
+from netcap_pyomo.capacity.sab.trust_region import climb
+from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, SolverSetupError, StoppedError
-
-_RETRIES, _POLISHING_STEPS = 5, 40
 
 
 def local_search(
     start: Trial,
-    radius: float = FIRST_RADIUS,
+    plan: SearchPlan | None = None,
+    *,
     keep_start: bool = True,
-    escape: bool = False,
-    edges: bool = False,
+    thorough: bool = False,
+    one_of_several: bool = False,
 ) -> Search:
-    """A radius of `NARROW_RADIUS` or less asks either method to stay near the start.
+    """Search for a local optimum from one start, check it, and return the search.
 
-    Without `keep_start`, the start itself does not count as an answer, and for a method file it
-    never does. With `escape`, SAB goes on to try for a better optimum, and SCIP for the best.
-    Where the loads are smooth that includes the `edges`, but on a city only if they are asked for.
+    The `plan` is the problem's own by default. If its radius is the local one or less, any method
+    stays near the start. Without `keep_start` the start itself does not count as an answer, and for
+    a method file it never does.
+
+    A `thorough` search goes on from its first optimum: SAB by basin hopping, edges and polishing,
+    and SCIP to the global optimum. SAB also follows edges if this is `one_of_several` starts.
     """
     problem = start.problem
+    plan = plan or problem.plan
     search = Search(problem)
     if keep_start and not problem.profile.file:
         search.offer(start)
@@ -37,13 +45,11 @@ def local_search(
         if problem.profile.file:
             run_method_file(search, start)
         else:
-            _climb(search, start, radius, escape)
+            _run_method(search, start, plan, thorough)
             _confirm(search)
-        if problem.profile.method == "sab" and problem.profile.sab.step == "adaptive":
-            _go_on(search, escape, edges)
-        if search.status == "converged" and search.best and (doubt := slopes_doubt(search.best)):
-            problem.control.notice(doubt)
-            search.end("stalled")
+        if problem.profile.is_trust_region_sab:
+            _improve(search, thorough, one_of_several)
+        _check_slopes(search)
     except StoppedError as stop:
         return search.end("stopped", str(stop))
     except SolverError as error:
@@ -54,68 +60,75 @@ def local_search(
     return search
 
 
-def _go_on(search: Search, escape: bool, edges: bool) -> None:
-    problem, local, jumps = search.problem, search.best, search.problem.profile.sab.escapes
-    if escape:
-        try_escapes(search)
-        edges = edges or (problem.size <= CITY if jumps is None else jumps > 0)
-    if edges and problem.is_smooth:
-        try_edges(search)
-    if search.best is not local:
-        _confirm(search)
-    is_rough = problem.size <= HUGE and not (problem.is_smooth and search.is_exact)
-    if escape and search.status == "converged" and search.best and is_rough:
-        polish(search, search.best).end("converged")
-
-
-def _climb(search: Search, start: Trial, radius: float, escape: bool = False) -> None:
+def _run_method(search: Search, start: Trial, plan: SearchPlan, thorough: bool = False) -> None:
+    """Run the profile's built-in method once from a start. Only a `thorough` run calls SCIP."""
     profile = search.problem.profile
-    if profile.method == "mpec" and profile.mpec.form == "global" and escape:
-        with search.problem.control.phase("load"):
+    control = search.problem.control
+    if profile.method == "mpec" and profile.mpec.form == "global" and thorough:
+        with control.phase("load"):
             from netcap_pyomo.capacity.mpec.scip import run_scip
         run_scip(search, start)
     elif profile.method == "mpec":
-        with search.problem.control.phase("load"):
+        with control.phase("load"):
             from netcap_pyomo.capacity.mpec.rounds import run_mpec
-        run_mpec(search, start, local=radius <= NARROW_RADIUS)
-    elif profile.sab.step == "fixed":
-        run_fixed_step(search, start)
+        run_mpec(search, start, local=plan.radius <= plan.local_radius)
+    elif plan.step == "fixed":
+        climb_by_fixed_steps(search, start, plan)
     else:
-        Sab(search, start, radius).run()
-
-
-def polish(
-    search: Search, start: Trial, radius: float = NARROW_RADIUS, tolerance: float = 0.0
-) -> Search:
-    """Find the last digits, where a few steps reach them: the gains of bottlenecks depend on them.
-
-    Each climb starts without the cuts of the last, which can hide a small way up. Smooth loads have
-    no cuts. A `tolerance` takes the place of a smaller `sab.tolerance`.
-    """
-    own = search.problem.profile.sab
-    least = dict.fromkeys(("min_gain", "tolerance"), max(own.tolerance, tolerance))
-    fine = own.model_copy(update={**least, "max_iterations": _POLISHING_STEPS})
-    for _ in range(_RETRIES):
-        best = Sab(search, start, radius, lands=False).run(fine).best
-        if not (best and search.is_exact) or search.problem.is_smooth:
-            break
-        gained = (best.objective - start.objective) / best.objective_scale
-        if start.is_feasible and gained < max(tolerance, 1e-7):
-            break
-        start, radius = best, NARROW_RADIUS
-    return search
+        climb(search, start, plan)
 
 
 def _confirm(search: Search) -> None:
-    """No method says "converged" on its own word. It goes on from any way up that is found."""
-    for retries in range(_RETRIES, -1, -1):
+    """Keep the status "converged" only if an independent check finds no better point nearby.
+
+    The method is run again from each better point that the check finds. The status becomes
+    "stalled" if the method gains nothing from there, or if the plan's restarts run out.
+    """
+    plan = search.problem.plan
+    for restarts_left in range(plan.max_restarts, -1, -1):
         if search.status != "converged":
             return
-        if (best := search.best) is None or (found := find_ascent(search, best)) is None:
+        best = search.best
+        ascent = find_ascent(search, best) if best else None
+        if ascent is None:
             search.end("converged" if best else "stalled")
             return
-        if retries:
+        if restarts_left:
             is_sab = search.problem.profile.method == "sab"
-            _climb(search, found[0], found[1] if is_sab else NARROW_RADIUS)
-        if not retries or search.best is best:
+            radius = ascent.radius if is_sab else plan.local_radius
+            _run_method(search, ascent.point, plan.with_radius(radius))
+        if not restarts_left or search.best is best:
             search.end("stalled")
+
+
+def _improve(search: Search, thorough: bool, one_of_several: bool) -> None:
+    """Go on from SAB's first optimum by basin hopping, edges and polishing, as the plan allows."""
+    plan = search.problem.plan
+    first_optimum = search.best
+    if thorough:
+        hop(search, plan, Suggestions(_relaxed_decision, partial(marginal_cost_policy, search)))
+    if plan.devices.edges and (one_of_several or (thorough and plan.edges_in_one_start)):
+        follow_edges(search, plan)
+    if search.best is not first_optimum:
+        _confirm(search)
+    has_last_digits = plan.is_smooth and search.is_exact
+    needs_polishing = thorough and plan.devices.polishing and not has_last_digits
+    if needs_polishing and search.status == "converged" and search.best:
+        polish(search, search.best, plan.for_local_climb())
+        search.end("converged")
+
+
+def _relaxed_decision(best: Trial) -> Floats:
+    """Return the decisions at the optimum of the linear relaxation that bounds the capacity."""
+    from netcap_pyomo.capacity.bound.first import relaxed_decision  # Few runs need this import.
+
+    return relaxed_decision(best)
+
+
+def _check_slopes(search: Search) -> None:
+    """Turn "converged" into "stalled" if finite differences contradict the Jacobians."""
+    if search.status != "converged" or search.best is None:
+        return
+    if doubt := slopes_doubt(search.best):
+        search.problem.control.notice(doubt)
+        search.end("stalled")

@@ -183,7 +183,8 @@ def _random_decision(centre: Trial, kind: str, random: np.random.Generator) -> F
 def _search(job: _Job, context: JobContext) -> _Answer:
     """Run one start's local search on a problem built afresh, and return its best point."""
     problem = job.recipe(context.control)
-    search = local_search(inside(problem.evaluate(job.decision)), job.radius, edges=True)
+    plan = problem.plan.with_radius(job.radius * problem.plan.radius)
+    search = local_search(inside(problem.evaluate(job.decision)), plan, one_of_several=True)
     if search.best is None:
         raise SolverError("Its search found no point that meets every limit.")
     best = search.best

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from netcap_pyomo.arrays import Ints
-from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel, Trial
+from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.checks.uniqueness import note_ties
+from netcap_pyomo.capacity.interface import FEASIBLE
 from netcap_pyomo.capacity.reserve import ReserveSearch
 from netcap_pyomo.case.plausibility import has_placeholder_capacities
 from netcap_pyomo.errors import OverloadedError, StoppedError

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import OBJECTIVE, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import OBJECTIVE
 from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import InputError, StoppedError
 from netcap_pyomo.run_lock import RUN_LOCK

@@ -4,7 +4,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from netcap_pyomo.arrays import Bools
-from netcap_pyomo.capacity.bilevel import FEASIBLE, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import FEASIBLE
 from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import OverloadedError, UnboundedError
 from netcap_pyomo.formulation.upper_model import UpperModel

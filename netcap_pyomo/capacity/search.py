@@ -1,22 +1,23 @@
-"""What any search for the capacity keeps track of, and hands back."""
+"""The state that every search method shares: the best feasible point, a status, and a log."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.interface import Point, Problem
 from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import SolverError, SolverSetupError
 
-CITY, _CITY_SLOPE_ERROR = 100_000, 2e-3
-"""Above this many origins × links, a search with smooth loads lets its slopes be off by this share.
-
-They then cost a quarter as much, and the optimum moves by about the square of that share."""
+ProblemT_co = TypeVar("ProblemT_co", bound=Problem, covariant=True)
+PointT = TypeVar("PointT", bound=Point)
 
 
 class Iteration(NamedTuple):
+    """One trial point of a search, as a row of the table of iterations."""
+
     iteration: int
     capacity: float
     peak_utilization: float
@@ -27,76 +28,107 @@ class Iteration(NamedTuple):
     upper_objective: float
 
 
-def in_words(trial: Trial) -> str:
-    """Its trips, or the value of an edited objective."""
-    return trial.problem.upper.in_words(trial.objective, trial.equilibrium.total_trips)
+def in_words(point: Point) -> str:
+    """Describe a point for a message: by its trips, or by the value of an edited objective."""
+    return point.problem.upper.in_words(point.objective, point.total_trips)
 
 
 @dataclass(eq=False)
-class Search:
-    """The best feasible point seen, whatever led to it, and a record of the iterations."""
+class SearchState(Generic[ProblemT_co, PointT]):
+    """The best feasible point that a search has seen, how the search ended, and its iterations.
 
-    problem: Bilevel
-    best: Trial | None = None
-    closest: Trial | None = None
+    Methods evaluate points through `attempt`, so the best one is kept whatever led to it, and a
+    search that is interrupted still has an answer.
+    """
+
+    problem: ProblemT_co
+    best: PointT | None = None
+    closest: PointT | None = None
     """The point that broke its limits least."""
     status: str = "stopped"
     reason: str = ""
     is_exact: bool = True
     """False if the climb to the best point ended with a little still to be gained."""
     failures: int = 0
-    """Trial points at which the lower level could not be solved."""
+    """The number of trial points at which the lower level could not be solved."""
     failure: SolverError | None = None
-    """The cause of the last one."""
+    """The cause of the last such failure."""
     history: list[Iteration] = field(default_factory=list)
     bound: float | None = None
-    """On the objective, from a global solver. It is infinite if that found none."""
+    """An upper bound on the objective from a global solver. It is infinite if that found none."""
 
-    def offer(self, trial: Trial) -> Trial:
-        better = self.best is None or trial.objective > self.best.objective
-        if trial.is_feasible and better and trial.is_defined:
-            if trial.inexactness:
-                return self.offer(self.evaluate(trial.decision, trial))
-            self.best = trial
-        if self.closest is None or trial.max_excess < self.closest.max_excess:
-            self.closest = trial
-        return trial
+    def offer(self, point: PointT) -> PointT:
+        """Keep a point if it is the best feasible one so far, or the nearest to feasible.
 
-    def evaluate(self, decision: Floats, near: Trial | None, inexactness: float = 0.0) -> Trial:
-        """Evaluate a decision, with slopes as close as a search needs them."""
-        is_city = self.problem.is_smooth and self.problem.size > CITY
-        return self.problem.evaluate(decision, near, inexactness, _CITY_SLOPE_ERROR * is_city)
+        An inexact point is first solved again at full precision, and that one is returned.
+        """
+        is_better = self.best is None or point.objective > self.best.objective
+        if point.is_feasible and is_better and point.is_defined:
+            if point.inexactness:
+                return self.offer(self.evaluate(point.decision, point))
+            self.best = point
+        if self.closest is None or point.max_excess < self.closest.max_excess:
+            self.closest = point
+        return point
+
+    def evaluate(self, decision: Floats, near: PointT | None, inexactness: float = 0.0) -> PointT:
+        """Evaluate decisions, with slopes as exact as the plan asks. The point is not offered."""
+        plan = self.problem.plan
+        slope_error = plan.slope_error if plan.devices.inexact_slopes else 0.0
+        return cast(PointT, self.problem.evaluate(decision, near, inexactness, slope_error))
 
     def attempt(
-        self, decision: Floats, near: Trial | None, inexactness: float = 0.0
-    ) -> Trial | None:
-        """Evaluate the nearest decision within the bounds; None if a level is undefined there."""
+        self, decision: Floats, near: PointT | None, inexactness: float = 0.0
+    ) -> PointT | None:
+        """Evaluate the nearest decisions within the bounds, and offer that point to the search.
+
+        Returns None if either level is undefined there, or the lower level cannot be solved.
+        """
         try:
             decision = self.problem.upper.clipped(decision)
-            trial = self.offer(self.evaluate(decision, near, inexactness))
+            point = self.offer(self.evaluate(decision, near, inexactness))
         except SolverSetupError:
             raise
         except SolverError as error:
-            control = self.problem.control
-            control.counts["failed_trials"] += 1
-            self.failures, self.failure = self.failures + 1, error
-            if control.counts["failed_trials"] == 1 and not isinstance(error, UndefinedError):
-                control.notice(f"A trial point was rejected, and more may be. {error}")
+            self._count_failure(error)
             return None
-        return trial if trial.is_defined else None
+        return point if point.is_defined else None
 
-    def record(self, trial: Trial, before: Trial, accepted: bool) -> None:
+    def record(self, point: PointT, before: PointT, accepted: bool) -> None:
+        """Add the step from `before` to `point` to the table of iterations, and show progress."""
         control = self.problem.control
-        now, then = trial.equilibrium, before.equilibrium
-        step = float(np.abs(now.inputs.production - then.inputs.production).max())
-        peak, number, seconds = trial.peak_utilization, len(self.history), control.solving_seconds
-        value = self.problem.upper.stated(trial.objective)
-        self.history.append(
-            Iteration(number, now.total_trips, peak, step, accepted, seconds, value)
+        row = Iteration(
+            iteration=len(self.history),
+            capacity=point.total_trips,
+            peak_utilization=point.peak_utilization,
+            step=float(np.abs(point.productions - before.productions).max()),
+            accepted=accepted,
+            seconds=control.solving_seconds,
+            upper_objective=self.problem.upper.stated(point.objective),
         )
+        self.history.append(row)
         best = f"the best has {in_words(self.best)}" if self.best else "none is feasible yet"
-        control.report(f"iteration {number}: {best}, trial at {peak:.2%} of a limit")
+        control.report(
+            f"iteration {row.iteration}: {best}, trial at {row.peak_utilization:.2%} of a limit"
+        )
 
-    def end(self, status: str, reason: str = "") -> "Search":
-        self.status, self.reason = status, reason
+    def end(self, status: str, reason: str = "") -> Self:
+        """Set the status with which the search ends, and return the search."""
+        self.status = status
+        self.reason = reason
         return self
+
+    def _count_failure(self, error: SolverError) -> None:
+        """Note a trial point that could not be evaluated, with a notice for a run's first."""
+        control = self.problem.control
+        control.counts["failed_trials"] += 1
+        self.failures += 1
+        self.failure = error
+        if control.counts["failed_trials"] == 1 and not isinstance(error, UndefinedError):
+            control.notice(f"A trial point was rejected, and more may be. {error}")
+
+
+Search = SearchState[Bilevel, Trial]
+"""A search as a run sees it, with the equilibrium behind each point."""
+AnySearch = SearchState[Problem, Any]
+"""A search as SAB sees it, through the protocols of interface.py alone."""

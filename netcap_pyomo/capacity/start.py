@@ -4,9 +4,10 @@ from itertools import compress
 
 import numpy as np
 
-from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel, Trial
+from netcap_pyomo.capacity.bilevel import Bilevel, Trial
+from netcap_pyomo.capacity.interface import FEASIBLE
 from netcap_pyomo.capacity.overload import todays_traffic
-from netcap_pyomo.capacity.sab.feasibility import refuse_unlimited
+from netcap_pyomo.capacity.unbounded import refuse_unlimited
 from netcap_pyomo.errors import InputError, ModelError, SolverError, did_you_mean
 
 _SHARES_INSIDE = 0.1 * 0.25 ** np.arange(8)
@@ -25,7 +26,7 @@ def first_points(problem: Bilevel, refuse_overload: bool = True) -> list[Trial]:
     decision = upper.decide(named=named)
     start = today if np.array_equal(decision, today.decision) else problem.evaluate(decision, today)
     start = inside(start)
-    refuse_unlimited(start)
+    refuse_unlimited(upper, start.point, start.gradient)
     allowed = (today.decision >= upper.low).all() and start is not today
     return [today] * bool(allowed) + [start]
 

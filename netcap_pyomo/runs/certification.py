@@ -57,7 +57,7 @@ def certify(
         )
     with Control(time_limit, progress) as control:
         for_proof = control.time_limit / 2 if control.time_limit < inf else 0.0
-        points = first_points(open_problem(setup, control, True))
+        points = first_points(open_problem(setup.seeded(plan.seed), control, True))
         search, rows = search_from(points, plan, for_proof)
         # The final checks take less time than the search did.
         with control.timed(min(control.solving_seconds, _SHARE_FOR_CHECKS * control.time_limit)):

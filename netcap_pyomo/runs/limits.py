@@ -8,7 +8,7 @@ import numpy as np
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck
-from netcap_pyomo.capacity.explain.recheck import PROJECT, limits_after_projects, project_gains
+from netcap_pyomo.capacity.explain.enlargement import PROJECT, limits_after_projects, project_gains
 from netcap_pyomo.capacity.reserve import RESERVE_OBJECTIVE
 from netcap_pyomo.case import Case
 from netcap_pyomo.formulation.facilities import FACILITIES

@@ -78,7 +78,7 @@ def run_solve(setup: Setup, control: Control, starts: Starts, recheck: int = REC
     setup.announce_unused(
         control, "linear_program" if setup.profile.method == "mpec" else "single_level"
     )
-    points = first_points(open_problem(setup, control, True, integers=True))
+    points = first_points(open_problem(setup.seeded(starts.seed), control, True, integers=True))
     choice = Choice.if_needed(points[-1])
     search, rows = search_from(points, starts, choice=choice)
     setup = setup.noting(starts=starts.count, seed=starts.seed)
@@ -115,14 +115,14 @@ def search_from(
     With a `choice`, that comes first, and further starts are made in the best design.
     """
     problem = points[-1].problem
-    control, problem.profile = problem.control, problem.profile.seeded(starts.seed)
+    control = problem.control
     if spare is None:
         spare = _FINISHING_SHARE * control.time_limit if control.time_limit < np.inf else 0.0
     with control.timed(spare), Workers(starts.workers, starts.scheduler) as workers:
         if choice:
             search = choice.search(workers, starts.seed)
         else:
-            search = local_search(points[-1], escape=True, edges=starts.count > 1)
+            search = local_search(points[-1], thorough=True, one_of_several=starts.count > 1)
         for point in [] if problem.profile.file or choice else points[:-1]:
             search.offer(point)
         rows: list[Start] = []
@@ -163,10 +163,9 @@ def conclude(
     """Verify the search's best point, and work out what limits it."""
     assert search.best is not None
     control, case = search.problem.control, search.problem.case
-    profile = search.problem.profile
-    is_plain_solve = command == "solve" and not choice and not starts
-    is_default_method = profile.method == "sab" and profile.sab.step == "adaptive"
-    explanation = explain(search, recheck, may_improve=is_plain_solve and is_default_method)
+    is_single_solve = command == "solve" and not choice and not starts
+    may_improve = is_single_solve and search.problem.profile.is_trust_region_sab
+    explanation = explain(search, recheck, may_improve)
     best = explanation.best
     bottlenecks = explanation.bottlenecks
     growth = explanation.growth
@@ -208,7 +207,9 @@ def conclude(
         tables["starts"] = by_column([row._asdict() for row in starts])
     for name in () if upper.edited_objective else tables.keys() & {"iterations", "starts"}:
         tables[name] = {k: cells for k, cells in tables[name].items() if k != "upper_objective"}
-    return setup.result(command, search.status, control, found, tables, saved_case(best))
+    return setup.result(
+        command, search.status, control, found, tables, saved_case(best), best.problem.plan
+    )
 
 
 def _bound_facts(search: Search, best: Trial) -> dict[str, Any]:

@@ -74,7 +74,9 @@ def run_reserve(setup: Setup, control: Control) -> Result:
         "stop_reason": search.reason,
     }
     saved = replace(saved_case(best), start=setup.case.start)
-    return setup.result("reserve", search.status, control, found | facts, tables, saved)
+    return setup.result(
+        "reserve", search.status, control, found | facts, tables, saved, problem.plan
+    )
 
 
 def _by_multiplier(today: Trial) -> Search:
@@ -104,7 +106,7 @@ def _with_decisions(start: Trial) -> Search:
     with suppress(OverloadedError, UnboundedError):
         start = _by_multiplier(start).best or start
     with start.problem.control.timed():
-        search = local_search(start, escape=True)
+        search = local_search(start, thorough=True)
     if search.best is None:
         require_feasible(search)
     return search

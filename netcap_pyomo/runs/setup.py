@@ -12,6 +12,7 @@ from typing import Any
 
 import tomli_w
 
+from netcap_pyomo.capacity.plan import SearchPlan
 from netcap_pyomo.case import Case
 from netcap_pyomo.case.asked import PARAMETER, Asked, Parameters, recording
 from netcap_pyomo.control import Control
@@ -60,6 +61,10 @@ class Setup:
         """Return a copy whose record also lists these input files and these run options."""
         also_read = {**self.also_read, **hashes(*sources)}
         return replace(self, also_read=also_read, options={**self.options, **options})
+
+    def seeded(self, seed: int) -> "Setup":
+        """Return the setup with that seed for its method file, if it has one."""
+        return replace(self, profile=self.profile.seeded(seed))
 
     def announce(self, control: Control) -> None:
         """Pass on the notices from loading the case, and warn of gaps in `limits.today`'s traffic.
@@ -143,6 +148,7 @@ class Setup:
         facts: dict[str, Any],
         tables: dict[str, Columns],
         saved: Case | None = None,
+        plan: SearchPlan | None = None,
     ) -> Result:
         """Assemble a run's `Result` from its facts and tables, with its timings and provenance.
 
@@ -167,6 +173,8 @@ class Setup:
             "versions": versions(),
             "crs": self.case.network.crs,
         }
+        if plan:
+            record["search_plan"] = plan.model_dump()
         return Result(
             summary, tables, record, {}, replace(self, case=saved or self.case).reproduction
         )

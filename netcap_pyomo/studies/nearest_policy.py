@@ -8,15 +8,12 @@ import pyomo.environ as pyo
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.radius import WIDE_RADIUS
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
-from netcap_pyomo.profiles import SabSettings
 
 EQUAL = 1e-7
 """Objectives within this share of each other count as equal."""
-_TIDYING = SabSettings(max_iterations=40, tolerance=1e-6)
 
 
 def carried_over(problem: Bilevel, base: Trial) -> Trial:
@@ -60,10 +57,10 @@ def nearest_today(search: Search, start: Trial, model_decisions: Collection[str]
 
     problem.control.report("looking for an equally good policy nearer to today's")
     try:
-        second = problem.amended(Amendment(closeness), _TIDYING)
+        second = problem.amended(Amendment(closeness)).searched_by_sab()
         shifted = second.evaluate(_shifted(problem, best.decision), best)
         with problem.control.quietly():
-            nearer = local_search(shifted, WIDE_RADIUS).best
+            nearer = local_search(shifted, second.plan.for_nearest_policy()).best
         if nearer:
             best = Trial(problem, nearer.decision, nearer.equilibrium)
     except (SolverError, StoppedError) as error:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel, Trial
+from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.checks.fixed_demand import overload_by_fixed_demand
 from netcap_pyomo.capacity.designs.choice import Choice
+from netcap_pyomo.capacity.interface import FEASIBLE
 from netcap_pyomo.capacity.search import Search, in_words
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.case import Case, Label
@@ -94,7 +95,7 @@ def run_optimize(
     if not (projects and policy.is_empty and policy.zones is None):
         policy.check(case)
     limit = control.time_limit if control.time_limit < math.inf else 0.0
-    today = open_problem(setup, control, True, policy.as_today(), integers=True)
+    today = open_problem(setup.seeded(starts.seed), control, True, policy.as_today(), integers=True)
     policy = policy.without_model_decisions(today.upper, control)
     try:
         points = first_points(today)

@@ -10,7 +10,6 @@ from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.overload import significant
 from netcap_pyomo.errors import OverloadedError
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
-from netcap_pyomo.profiles import SabSettings
 from netcap_pyomo.studies.policy import Policy
 
 
@@ -18,7 +17,7 @@ def shortfall(problem: Bilevel, policy: Policy, cause: OverloadedError) -> Overl
     """The error for an overload that the policy cannot cure, with the budget that would."""
     budget = policy.extra_spaces or 0.0
     unlimited = replace(policy, extra_spaces=1.0).amendment(budget=False)
-    cure = problem.under([unlimited, Amendment(_fewest_spaces)], SabSettings())
+    cure = problem.under([unlimited, Amendment(_fewest_spaces)]).searched_by_sab()
     with problem.control.timed():
         best = local_search(cure.fixed_only()).best
     if best is None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
-from netcap_pyomo.capacity.bilevel import VERIFIED
+from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.case import Case
 from netcap_pyomo.control import Control, Progress
 from netcap_pyomo.errors import InputError

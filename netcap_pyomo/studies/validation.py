@@ -10,7 +10,6 @@ from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound import first
 from netcap_pyomo.capacity.checks import slope_check
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS
 from netcap_pyomo.capacity.search import Search, in_words
 from netcap_pyomo.capacity.start import first_points
 from netcap_pyomo.control import Control, Progress
@@ -136,7 +135,15 @@ def validate(
         }
         status = "stopped" if stopped and verdict == "inconclusive" else "done"
         facts |= {"decisions": better.result.summary["decisions"], "solver": sab.result.solver}
-        result = setup.result("validate", status, control, facts, tables, saved_case(better.best))
+        result = setup.result(
+            "validate",
+            status,
+            control,
+            facts,
+            tables,
+            saved_case(better.best),
+            better.best.problem.plan,
+        )
         return replace(result, runs=runs)
 
 
@@ -275,7 +282,9 @@ def _restart(side: _Side, start: Trial, confined: bool) -> Trial | None:
         problem = problem.amended(Amendment(partial(_confine, names, low.tolist(), high.tolist())))
     with problem.control.timed():
         search = local_search(
-            problem.evaluate(problem.upper.clipped(start.decision)), NARROW_RADIUS, keep_start=False
+            problem.evaluate(problem.upper.clipped(start.decision)),
+            problem.plan.for_local_climb(),
+            keep_start=False,
         )
         problem.control.check()
     return search.best or (start if search.status == "converged" else None)

@@ -8,8 +8,8 @@ import pytest
 import netcap_pyomo as netcap
 from netcap_pyomo.capacity.bilevel import Bilevel
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.edges import _pushed_gains
-from netcap_pyomo.capacity.sab.steps import Stepper
+from netcap_pyomo.capacity.sab.edges import level_edges
+from netcap_pyomo.capacity.sab.subproblem import Subproblem
 from netcap_pyomo.control import Control
 from netcap_pyomo.runs.setup import Setup
 
@@ -34,7 +34,7 @@ def problem():
 
 @pytest.mark.parametrize(("edges", "trips"), [(False, [100, 0]), (True, [56.8, 60])])
 def test_an_edge_leads_past_the_dip_at_which_a_climb_ends(problem, edges, trips):
-    search = local_search(problem.evaluate(np.array([100.0, 0])), edges=edges)
+    search = local_search(problem.evaluate(np.array([100.0, 0])), one_of_several=edges)
     assert search.status == "converged"
     assert search.best.decision == pytest.approx(trips, abs=1e-4)
 
@@ -42,6 +42,6 @@ def test_an_edge_leads_past_the_dip_at_which_a_climb_ends(problem, edges, trips)
 @pytest.mark.parametrize("inside", [0, 1e-3])
 def test_a_point_just_inside_its_corner_has_the_edges_of_that_corner(problem, inside):
     at = problem.evaluate(np.array([100.0 - 2 * inside, inside]))
-    corner = Stepper(problem).ascend(at, 1e-3 * at.scale)
-    [(_, tilted)] = _pushed_gains(at, corner)
+    corner = Subproblem(problem, problem.plan).ascent_step(at, 1e-3 * at.scale)
+    [(_, tilted)] = level_edges(at, corner, 50)
     assert tilted[1] / tilted[0] > 1.02

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from pyomo.repn import generate_standard_repn
 
 from netcap_pyomo.arrays import Bools, Floats, Ints
-from netcap_pyomo.capacity.bilevel import VERIFIED
 from netcap_pyomo.capacity.bound.box import Box, propagate
 from netcap_pyomo.capacity.bound.instance import HORIZON, QUANTITIES, Instance, Logit
 from netcap_pyomo.capacity.bound.routes import Trees
 from netcap_pyomo.capacity.compiled_upper import UpperLevel
+from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.formulation.costs import ChoiceCosts, LoadCosts
 from netcap_pyomo.formulation.system import LinearMap
 from netcap_pyomo.nlp.batch import Batch

@@ -7,10 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import VERIFIED, Trial
+from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound.box import Box
 from netcap_pyomo.capacity.bound.first import open_proof, suggested
 from netcap_pyomo.capacity.bound.instance import HORIZON
+from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import ModelError, StoppedError
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel

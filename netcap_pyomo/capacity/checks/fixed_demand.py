@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import VERIFIED, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import VERIFIED
 
 _ROUGH_GAP = 1e-7
 """The relative gap of a first, quick equilibrium. Flows are then off by about its square root."""

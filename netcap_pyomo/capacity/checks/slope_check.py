@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import OBJECTIVE, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import OBJECTIVE
 from netcap_pyomo.errors import SolverError
 
 TOLERANCE = 1e-4

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from netcap_pyomo.capacity.bilevel import VERIFIED, Trial
+from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.checks.uniqueness import not_unique_notice
+from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.equilibrium import Equilibrium
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.shortest import ShortestPaths

@@ -1,4 +1,9 @@
-"""The best design: of all where they are few, and otherwise of those that a search tries."""
+"""Choose the best design: by enumeration if there are few, and otherwise by a guided local search.
+
+A design is a value for each integer decision, and a yes or no for each project. The local search
+looks at the neighbours of the best few designs, and solves those that guide.py finds most
+promising. The best designs are then searched thoroughly.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import compress
@@ -7,7 +12,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.designs.guide import Forecast, most_promising
+from netcap_pyomo.capacity.designs.guide import Forecast, best_forecast, most_promising
 from netcap_pyomo.capacity.designs.solving import DesignJob, Outcome, solve_design
 from netcap_pyomo.capacity.designs.space import Design, Space, open_design, within_rules
 from netcap_pyomo.capacity.methods import local_search
@@ -23,141 +28,199 @@ from netcap_pyomo.errors import (
 from netcap_pyomo.io.projects import Project
 from netcap_pyomo.parallel import Shared, Workers
 
-_USUAL_DESIGNS, _USUAL_SIZE, _FEWEST, _MOST = 120, 2_000, 16, 256
-"""So many designs are solved at that size in origins × links, and fewer on a larger network."""
-_TINY = 200
-"""Up to this size a design is solved sooner than a process starts."""
-_THOROUGH = 100_000
-"""Up to this many designs × size, every design is searched as thoroughly as the finalists."""
-_FINALISTS, _ELITE, _WIDE = 3, 4, 8
+_FINALISTS = 3
+"""So many of the best designs get a thorough search at the end."""
+_CENTRES = 4
+"""The candidates of each round are the neighbours of so many of the best designs."""
+_WIDE_RANGE = 8
+"""An integer decision with this range or more is first treated as continuous."""
+_LEAST_PATIENCE = 16
+"""The search goes on for at least so many designs after its last improvement."""
 _EQUAL = 1e-6
 """Of designs whose objectives differ by less than this share, the cheapest is the best."""
 
 
 class Choice:
-    """The designs tried so far. They run in waves, whose size does not depend on the workers."""
+    """The search over designs, with the outcome of each design tried so far.
+
+    `today` is the problem with nothing built, and `every` has a row for each allowed design if
+    there are few enough to try them all. Designs are solved in batches whose size does not depend
+    on the number of workers, so neither does the answer.
+    """
 
     def __init__(self, start: Trial, projects: Sequence[Project], budget: float) -> None:
-        self.today, self.projects, self._start = start.problem, projects, start
-        upper, size = self.today.upper, self.today.size
-        if (profile := self.today.profile).method != "sab":
+        self.today = start.problem
+        self.projects = projects
+        upper = self.today.upper
+        profile = self.today.profile
+        if profile.method != "sab":
             upper.refuse_integers(f"the method of '{profile.name}'")
             raise InputError(f"Only SAB chooses among projects, and '{profile.name}' cannot.")
         self.space = Space(upper, projects, budget)
-        most = np.clip(_USUAL_DESIGNS * (_USUAL_SIZE / size) ** 0.3, _FEWEST, _MOST)
-        most *= max(1, len(self.space.low) / 10) * (3 if upper.is_settled else 1)
-        self._most = profile.sab.max_designs or int(most)
-        self._wave = int(np.clip(self._most // 8, 2, 8) // 2 * 2)
+        self._start = start
+        self._plan = self.today.plan
+        self._most = self._plan.design_budget(len(self.space.low), not upper.is_settled)
+        self._batch_size = int(np.clip(self._most // 8, 2, 8) // 2 * 2)
         self.every = self.space.listed(self._most)
-        self._are_few = self.every is not None and len(self.every) * size <= _THOROUGH
+        self._are_few = self.every is not None and self._plan.is_thorough_for_all(len(self.every))
         self.tried: dict[Design, Outcome] = {}
         self.failed: dict[Design, NetcapError] = {}
-        self._thorough: set[Design] = set()
+        self._searched_thoroughly: set[Design] = set()
 
     @classmethod
     def if_needed(
         cls, start: Trial, projects: Sequence[Project] = (), budget: float = 0.0
     ) -> "Choice | None":
+        """Set up a search over designs, or return None if there is no project and no integer."""
         is_needed = projects or start.problem.upper.is_integer.any()
         return cls(start, projects, budget) if is_needed else None
 
     @property
     def ranked(self) -> list[Design]:
-        """The best comes first, and last come those with no feasible point."""
+        """The designs tried, the best first. Those with no feasible point come last."""
         tried = self.tried
         order = sorted(tried, key=lambda design: (tried[design].excess, -tried[design].objective))
-        least = tried[order[0]].objective - _EQUAL * abs(tried[order[0]].objective)
-        equal = (d for d in order if not tried[d].excess and tried[d].objective >= least)
-        best = min(equal, key=lambda design: self.space.costs @ design, default=order[0])
-        return sorted(order, key=lambda design: design != best)
+        if not order:
+            return []
+        highest = tried[order[0]].objective
+        least = highest - _EQUAL * abs(highest)
+        as_good = [d for d in order if not tried[d].excess and tried[d].objective >= least]
+        best = min(as_good, key=lambda design: self.space.costs @ design, default=order[0])
+        order.remove(best)
+        return [best, *order]
 
     def built(self, design: Design) -> list[Project]:
+        """Return the projects that a design builds."""
         return list(compress(self.projects, design[len(design) - len(self.projects) :]))
 
     def left_out(self, design: Design) -> list[Design]:
-        """Return the design without each of its projects in turn."""
-        own = range(len(design) - len(self.projects), len(design))
-        return [(*design[:k], 0.0, *design[k + 1 :]) for k in own if design[k]]
+        """Return the designs that differ from this one by leaving out one of its projects."""
+        positions = range(len(design) - len(self.projects), len(design))
+        return [(*design[:k], 0.0, *design[k + 1 :]) for k in positions if design[k]]
 
     def search(self, workers: Workers, seed: int) -> Search:
-        """Return the search of the best design, as a problem of the case with its projects."""
-        today, control = self.today, self.today.control
-        stop = None
+        """Find the best design, and return its search, in the case with its projects built."""
+        today = self.today
         self._shared = Shared(today.recipe(), today)
-        self._workers = workers.for_quick_jobs() if today.size <= _TINY else workers
+        self._workers = workers
+        if self._plan.solves_designs_in_process:
+            self._workers = workers.for_quick_jobs()
+        stop = None
         try:
-            self._begin()
+            self._solve_first_designs()
             self._explore(np.random.default_rng(seed))
-            while waiting := [d for d in self._finalists() if d not in self._thorough]:
+            while waiting := [d for d in self._finalists() if d not in self._searched_thoroughly]:
                 self._solve(waiting, is_thorough=True)
         except StoppedError as stopped:
             stop = stopped
         except SolverError as error:
-            control.notice(f"The search ended early, and its best design is kept. {error}")
-        if not self.tried or (found := self.tried[best := self.ranked[0]]).excess:
-            raise stop or self._none_fits()
-        with control.finishing():
-            at = found.trial(open_design(today, self.projects, best, anew=True), today)
-        search = Search(at.problem, at, at, *found.ending, history=found.history)
+            today.control.notice(f"The search ended early, and its best design is kept. {error}")
+        if not self._feasible():
+            raise stop or self._no_design_error()
+
+        best = self.ranked[0]
+        outcome = self.tried[best]
+        with today.control.finishing():
+            at = outcome.trial(open_design(today, self.projects, best, anew=True), today)
+        search = Search(at.problem, at, at, *outcome.ending, history=outcome.history)
         return search.end("stopped", str(stop)) if stop else search
 
-    def _begin(self) -> None:
-        """Start from today's design. Integers of a wide range also start from real values."""
-        today, start, upper = self.today, self._start, self.today.upper
+    def _solve_first_designs(self) -> None:
+        """Solve today's design, and for integers of a wide range the rounded continuous optimum."""
+        today = self.today
+        start = self._start
+        upper = today.upper
         searches = [Search(today, start if start.is_feasible else None, start)]
-        if self.every is None and self.space.scale.max() >= _WIDE:
+        if self.every is None and self.space.scale.max() >= _WIDE_RANGE:
             searches.append(local_search(start))
         for search in searches:
             self._first = Outcome.of(search, today)
-            near = within_rules(upper, upper.decide(named=self._first.decisions))
-            if near is None:
+            rounded = within_rules(upper, upper.decide(named=self._first.decisions))
+            if rounded is None:
                 raise OverloadedError("No whole numbers meet the rules of the model files.")
-            design = (*near[upper.is_integer].tolist(), *[0.0] * len(self.projects))
-            if search.best and np.array_equal(near, start.decision) and not self.tried:
+            design = (*rounded[upper.is_integer].tolist(), *[0.0] * len(self.projects))
+            if search.best and np.array_equal(rounded, start.decision) and not self.tried:
+                # A search that is stopped at once then still has the start as its answer.
                 search.record(start, start, accepted=True)
                 self.tried[design] = self._first
             self._solve([design], near=self._first)
 
     def _explore(self, random: np.random.Generator) -> None:
-        """Go on until all designs are tried, or enough of them, or many in vain."""
-        centre, forecast, improved = None, None, 0
-        while (count := len(self.tried) + len(self.failed)) < self._most or self.every is not None:
-            ranked = self.ranked if self.tried else []
-            pools = (self.space.around(d, random) for d in (ranked or [*self.failed])[:_ELITE])
-            pool = np.vstack([*pools]) if self.every is None else self.every
-            new = sorted(set(map(tuple, pool.tolist())) - self.tried.keys() - self.failed.keys())
-            if ranked and ranked[0] != centre:
-                centre, forecast, improved = ranked[0], None, count
-            if not new or (self.every is None and count > improved + max(self._most // 3, _FEWEST)):
+        """Solve batches of designs until all are tried, the budget is spent, or none improves."""
+        is_enumerating = self.every is not None
+        patience = max(self._most // 3, _LEAST_PATIENCE)
+        best = None
+        forecast = None
+        count_at_best = 0
+        while True:
+            count = len(self.tried) + len(self.failed)
+            if count >= self._most and not is_enumerating:
                 return
-            if centre is None or self._are_few:
-                self._solve(new[: self._wave])
-                continue
-            designs = np.array(ranked + new)
-            forecast = forecast or self._forecast(centre)
-            wanted, values = int(np.clip(self._most - count, 1, self._wave)), self._values(ranked)
-            rows = most_promising(designs / self.space.scale, forecast(designs), values, wanted)
-            self._solve([new[k - len(ranked)] for k in rows])
+            ranked = self.ranked
+            candidates = self._candidates(ranked, random)
+            if ranked and ranked[0] != best:
+                best = ranked[0]
+                forecast = None
+                count_at_best = count
+            if not len(candidates) or (count > count_at_best + patience and not is_enumerating):
+                return
+            if best is None or self._are_few:
+                chosen = candidates[: self._batch_size]
+            else:
+                forecast = forecast or self._forecast(best)
+                wanted = int(np.clip(self._most - count, 1, self._batch_size))
+                chosen = self._most_promising(ranked, candidates, forecast, wanted)
+            self._solve(map(tuple, chosen.tolist()))
+
+    def _candidates(self, ranked: list[Design], random: np.random.Generator) -> Floats:
+        """Return the untried designs that may be solved next, as rows in lexicographic order."""
+        pool = self.every
+        if pool is None:
+            centres = (ranked or list(self.failed))[:_CENTRES]
+            pool = np.vstack([self.space.around(centre, random) for centre in centres])
+        pool = np.unique(pool + 0.0, axis=0)  # Adding 0 turns −0 into 0.
+        known = {(np.array(design) + 0.0).tobytes() for design in (*self.tried, *self.failed)}
+        return pool[[row.tobytes() not in known for row in pool]]
+
+    def _most_promising(
+        self, ranked: list[Design], candidates: Floats, forecast: Forecast, count: int
+    ) -> Floats:
+        """Return the `count` candidates that are most likely to beat the ranked designs."""
+        designs = np.vstack([ranked, candidates])
+        gains = forecast(designs)
+        if self._plan.devices.surrogate:
+            rows = most_promising(designs / self.space.scale, gains, self._values(ranked), count)
+        else:
+            rows = best_forecast(gains, len(ranked), count)
+        return designs[rows]
 
     def _forecast(self, design: Design) -> Forecast:
+        """Return the linear forecast of other designs' gains, from the optimum of a tried one."""
         problem = open_design(self.today, self.projects, design)
         at = self.tried[design].trial(problem, self.today)
         return Forecast(at, np.array(design), self.projects)
 
     def _values(self, designs: list[Design]) -> Floats:
-        """A design with no feasible point counts below all others, by its excess."""
-        outcomes = [self.tried[design] for design in designs]
-        objective, excess = np.array([(one.objective, one.excess) for one in outcomes]).T
-        fit = objective[excess == 0] if not excess.all() else np.zeros(1)
-        below = fit.min() - (fit.std() or 1.0) * excess / (excess.max() or 1.0)
+        """Return the objectives of tried designs. Infeasible ones count lowest, by their excess."""
+        objective = np.array([self.tried[design].objective for design in designs])
+        excess = np.array([self.tried[design].excess for design in designs])
+        feasible = np.zeros(1) if excess.all() else objective[excess == 0]
+        below = feasible.min() - (feasible.std() or 1.0) * excess / (excess.max() or 1.0)
         return np.where(excess > 0, below, objective)
 
-    def _finalists(self) -> list[Design]:
-        ranked = [d for d in self.ranked if not self.tried[d].excess] if self.tried else []
-        return ranked and list(dict.fromkeys(ranked[:_FINALISTS] + self.left_out(ranked[0])))
+    def _feasible(self) -> list[Design]:
+        """Return the tried designs that have a feasible point, the best first."""
+        return [design for design in self.ranked if not self.tried[design].excess]
 
-    def _nearest(self, design: Design) -> Outcome:
-        """Of the designs that are equally near, the best."""
+    def _finalists(self) -> list[Design]:
+        """Return the best few designs, and the best one without each of its projects in turn."""
+        feasible = self._feasible()
+        if not feasible:
+            return []
+        return list(dict.fromkeys(feasible[:_FINALISTS] + self.left_out(feasible[0])))
+
+    def _warm_start(self, design: Design) -> Outcome:
+        """Return the outcome of the tried design nearest to this one; of equals, the best."""
         if not self.tried:
             return self._first
         ranked = self.ranked
@@ -167,31 +230,39 @@ class Choice:
     def _solve(
         self, designs: Iterable[Design], is_thorough: bool = False, near: Outcome | None = None
     ) -> None:
-        control, upper, designs = self.today.control, self.today.upper, list(designs)
-        is_thorough |= self._are_few
-        jobs = [DesignJob(d, self.projects, near or self._nearest(d), is_thorough) for d in designs]
-        self._thorough.update(designs * is_thorough)
+        """Solve designs on the workers, warm from `near` or the nearest tried, and keep each."""
+        control = self.today.control
+        designs = list(designs)
+        is_thorough = is_thorough or self._are_few
+        if is_thorough:
+            self._searched_thoroughly.update(designs)
+        jobs = [
+            DesignJob(design, self.projects, near or self._warm_start(design), is_thorough)
+            for design in designs
+        ]
         batch = self._workers.run(solve_design, jobs, control, shared=self._shared)
-        for k, answer in batch.answers.items():
-            self._keep(designs[k], answer)
+        for position, answer in batch.answers.items():
+            self._keep(designs[position], answer)
         batch.raise_if_stopped()
-        if self.tried and not (best := self.tried[self.ranked[0]]).excess:
-            control.report(f"{len(self.tried)} designs: the best has {upper.in_words(*best[:2])}")
+        if feasible := self._feasible():
+            best = self.tried[feasible[0]]
+            words = self.today.upper.in_words(best.objective, best.capacity)
+            control.report(f"{len(self.tried)} designs: the best has {words}")
 
     def _keep(self, design: Design, answer: Outcome | NetcapError) -> None:
+        """Record a design's outcome or error, unless a better outcome of it is already known."""
         known = self.tried.get(design)
         if isinstance(answer, UnboundedError):
             raise answer
         if isinstance(answer, Outcome):
-            slack = _EQUAL * abs(answer.objective) * (-1 if answer.is_stopped else 1)
-            least = known.objective - slack if known else -np.inf
-            if not known or (answer.excess, least) <= (known.excess, answer.objective):
+            if known is None or _replaces(answer, known):
                 self.tried[design] = answer
                 self.failed.pop(design, None)
-        elif not known and not isinstance(answer, StoppedError):
+        elif known is None and not isinstance(answer, StoppedError):
             self.failed[design] = answer
 
-    def _none_fits(self) -> NetcapError:
+    def _no_design_error(self) -> NetcapError:
+        """Make the error for a search in which no design had a feasible point."""
         errors = [error for error in self.failed.values() if not isinstance(error, OverloadedError)]
         if errors and not self.tried:
             return SolverError(f"No design could be solved. {errors[0]}")
@@ -204,3 +275,15 @@ class Choice:
             f"None of the {count:,} designs tried meets every limit{nearest}. Allow a larger "
             'budget, relax the rules, or set limits.overloaded = "hold".'
         )
+
+
+def _replaces(new: Outcome, known: Outcome) -> bool:
+    """Tell whether a new outcome of a design should take the place of the known one.
+
+    Less excess wins. Otherwise a finished search wins unless it is clearly worse, and one that was
+    cut short only if it is clearly better.
+    """
+    if new.excess != known.excess:
+        return new.excess < known.excess
+    margin = _EQUAL * abs(new.objective)
+    return new.objective >= known.objective + (margin if new.is_stopped else -margin)

@@ -1,6 +1,8 @@
-"""Which designs to solve next: what the Jacobians forecast, corrected by the designs solved so far.
+"""Choose which designs to solve next: by a linear forecast, corrected by a Gaussian process.
 
-Slopes alone would mislead. A closed link has none, and two projects may only help together.
+The forecast comes from the Jacobians at the best design. Alone it would mislead, since a closed
+link has no slope, and two projects may only help together. So the designs solved so far correct it,
+as in Bayesian optimisation with an upper confidence bound.
 """
 
 from collections.abc import Sequence
@@ -8,84 +10,115 @@ from collections.abc import Sequence
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import OBJECTIVE, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import OBJECTIVE
 from netcap_pyomo.io.projects import Project
 from netcap_pyomo.nlp.linear import maximise
 
-_WATCHED, _PROGRAMS = 300, 25
+_MOST_LIMITS = 300
+"""The forecast's LP has rows for so many of the fullest limits."""
+_MOST_SOLVES = 25
 _PENALTY = 10.0
-"""A forecast pays this many times the objective's worth for a unit of excess."""
+"""The forecast's LP pays this many times the objective's scale for a unit of excess."""
 _NOISE = 1e-3
+"""The variance that the Gaussian process allows in each solved design's value."""
 
 
 class Forecast:
-    """SAB's linear program at one design's optimum, with the design as its right side."""
+    """Predicts the gain of other designs from SAB's LP at one design's optimum.
+
+    A design enters that LP only through its right side. The LP's variables are the steps in the
+    decisions, in units of their scales, and last the excess that cannot be avoided.
+    """
 
     def __init__(self, at: Trial, design: Floats, projects: Sequence[Project]) -> None:
-        upper, layout = at.problem.upper, at.equilibrium.inputs.layout
+        upper = at.problem.upper
         limits = np.flatnonzero(~upper.exempt & ~upper.on_design)
-        limits = np.append(limits[np.argsort(-at.excess[limits])[:_WATCHED]], OBJECTIVE)
-        added = np.zeros((layout.size, len(projects)))
-        for k, project in enumerate(projects):
-            for (name, index), amount in project.added:
-                if index in layout.positions(name):
-                    added[layout.positions(name)[index], k] += amount
-        by_projects, slopes = at.input_slopes(limits) @ added, at.slopes(limits)
-        self._by_design = np.c_[slopes[:, upper.is_integer], by_projects]
-        # The last variable is the excess that cannot be avoided.
-        self._slopes = np.c_[slopes * at.scale, -np.ones(len(limits))]
-        self._slopes[OBJECTIVE] = np.r_[
-            self._slopes[OBJECTIVE, :-1] / at.objective_scale, -_PENALTY
-        ]
+        limits = limits[np.argsort(-at.excess[limits])[:_MOST_LIMITS]]
+        rows = np.append(limits, OBJECTIVE)
+        by_projects = at.input_slopes(rows) @ _added_inputs(at, projects)
+        slopes = at.slopes(rows)
         down, up = at.step_bounds(at.scale) / at.scale
+
+        self._design = design
+        self._objective_scale = at.objective_scale
+        self._slack = -at.excess[limits]
+        self._by_design = np.c_[slopes[:, upper.is_integer], by_projects]
+        self._matrix = np.c_[slopes[:OBJECTIVE] * at.scale, -np.ones(len(limits))]
+        self._gains = np.r_[slopes[OBJECTIVE] * at.scale / at.objective_scale, -_PENALTY]
         self._bounds = np.r_[down, 0], np.r_[up, np.inf]
-        self._design, self._worth, self._room = design, at.objective_scale, -at.excess[limits[:-1]]
 
     def __call__(self, designs: Floats) -> Floats:
-        """Return each design's gain. It is exact for the best few, and too high for the others.
+        """Return the LP's gain for each row of designs: exactly for the best few, else too high.
 
-        The program's value is concave in the design, so the prices of one solve bound them all.
+        The LP's value is concave in the design, so the duals of one solve bound it for all of them.
+        Each solve is made for the design whose bound is highest.
         """
         changes = (designs - self._design) @ self._by_design.T
-        rooms, direct = self._room - changes[:, :OBJECTIVE], changes[:, OBJECTIVE]
-        gain, rows = self._slopes[OBJECTIVE], self._slopes[:OBJECTIVE]
-        bound, unsolved = np.full(len(designs), np.inf), np.ones(len(designs), dtype=bool)
-        for _ in range(min(_PROGRAMS, len(designs)) if len(rows) else 0):
-            k = np.argmax(np.where(unsolved, direct + bound, -np.inf))
-            step, prices = maximise(gain, *self._bounds, rows, rooms[k])
-            bound = np.minimum(bound, self._worth * (gain @ step + (rooms - rooms[k]) @ prices))
-            unsolved[k] = False
-        return direct + np.nan_to_num(bound, posinf=0)
+        slacks = self._slack - changes[:, :OBJECTIVE]
+        direct_gain = changes[:, OBJECTIVE]
+        if not len(self._matrix):
+            return direct_gain
+        bound = np.full(len(designs), np.inf)
+        is_unsolved = np.ones(len(designs), dtype=bool)
+        for _ in range(min(_MOST_SOLVES, len(designs))):
+            k = np.argmax(np.where(is_unsolved, direct_gain + bound, -np.inf))
+            step, prices = maximise(self._gains, *self._bounds, self._matrix, slacks[k])
+            tangent = self._gains @ step + (slacks - slacks[k]) @ prices
+            bound = np.minimum(bound, self._objective_scale * tangent)
+            is_unsolved[k] = False
+        return direct_gain + np.nan_to_num(bound, posinf=0)
+
+
+def _added_inputs(at: Trial, projects: Sequence[Project]) -> Floats:
+    """Return the capacity and spaces that projects add, as lower-level inputs × projects."""
+    layout = at.equilibrium.inputs.layout
+    added = np.zeros((layout.size, len(projects)))
+    for column, project in enumerate(projects):
+        for (name, index), amount in project.added:
+            if index in layout.positions(name):
+                added[layout.positions(name)[index], column] += amount
+    return added
+
+
+def best_forecast(forecast: Floats, solved: int, count: int) -> list[int]:
+    """Return the `count` rows with the highest forecast, leaving out the first `solved` rows."""
+    return (solved + np.argsort(-forecast[solved:], kind="stable")[:count]).tolist()
 
 
 def most_promising(designs: Floats, forecast: Floats, values: Floats, count: int) -> list[int]:
-    """Return the rows to solve next. The first rows are solved already, and have those `values`.
+    """Return the `count` rows of `designs` to solve next. The first rows have the known `values`.
 
-    The first is the forecast's best. For the others, a Gaussian process learns how far to trust the
-    forecast, what each decision adds beyond it, and how the decisions interact. Each choice lowers
-    the uncertainty near it, which spreads the rest.
+    The first choice has the best forecast. For the others, a Gaussian process learns how far to
+    trust the forecast, what each decision adds beyond it, and how the decisions interact. They have
+    the highest mean plus standard deviation. Each choice lowers the variance near it, which spreads
+    the rest.
     """
     from scipy.spatial.distance import cdist  # Most runs need not wait for this import.
 
-    known, values = len(values), values - values.max()
+    solved = len(values)
+    width = designs.shape[1]
+    values = values - values.max()
     unit = values.std() or forecast.std() or 1.0
-    forecast, width = forecast / unit, designs.shape[1]
+    forecast = forecast / unit
     features = np.c_[np.ones(len(designs)), forecast / 2, designs / width**0.5]
-    features[:, 2:] -= features[:known, 2:].mean(0)
+    features[:, 2:] -= features[:solved, 2:].mean(0)
 
     def covariance(rows: list[int]) -> Floats:
+        """Return the prior covariance of all designs with some: exponential plus linear kernels."""
         nearness = np.exp(-2 * cdist(designs, designs[rows], "cityblock") / width)
         return nearness + features @ features[rows].T
 
-    chosen = list(range(known))
-    across = covariance(chosen)
-    weights = np.linalg.solve(across[:known] + _NOISE * np.eye(known), across.T).T
-    mean = forecast / 2 + weights @ (values / unit - forecast[:known] / 2)
-    variance = 1 + (features**2).sum(1) - (weights * across).sum(1)
-    for number in range(min(count, len(designs) - known)):
-        hope = mean + np.sqrt(np.maximum(variance, 0)) if number else forecast.copy()
-        hope[chosen] = -np.inf
-        chosen.append(k := int(np.argmax(hope)))
-        shared = covariance([k])[:, 0] - weights @ across[k]
-        variance -= shared**2 / (shared[k] + _NOISE)
-    return chosen[known:]
+    chosen = list(range(solved))
+    with_solved = covariance(chosen)
+    weights = np.linalg.solve(with_solved[:solved] + _NOISE * np.eye(solved), with_solved.T).T
+    mean = forecast / 2 + weights @ (values / unit - forecast[:solved] / 2)
+    variance = 1 + (features**2).sum(1) - (weights * with_solved).sum(1)
+    for number in range(min(count, len(designs) - solved)):
+        score = mean + np.sqrt(np.maximum(variance, 0)) if number else forecast.copy()
+        score[chosen] = -np.inf
+        row = int(np.argmax(score))
+        chosen.append(row)
+        with_row = covariance([row])[:, 0] - weights @ with_solved[row]
+        variance -= with_row**2 / (with_row[row] + _NOISE)
+    return chosen[solved:]

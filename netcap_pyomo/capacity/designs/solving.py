@@ -1,4 +1,4 @@
-"""The optimum of one design, warm from that of another, here or on a worker."""
+"""Solve the continuous problem that one design leaves, warm from another design's optimum."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.checks.fixed_demand import Overload, overload_by_fixed_demand
 from netcap_pyomo.capacity.designs.space import Design, open_design, within_rules
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.trust_region import Sab
+from netcap_pyomo.capacity.sab.trust_region import climb
 from netcap_pyomo.capacity.search import Iteration, Search
 from netcap_pyomo.capacity.start import inside
 from netcap_pyomo.errors import OverloadedError, SolverError, StoppedError
@@ -16,56 +16,70 @@ from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.io.projects import Project
 from netcap_pyomo.parallel import JobContext
 
-_RADIUS, _CLOSE = 0.3, 1e-5
-"""To rank a design, a climb may end when it promises less than the second, as a share."""
-
 
 class Outcome(NamedTuple):
-    """A design's best point, or if its `excess` is above 0 the one that broke its limits least."""
+    """The result of one design's search, in a form that can be sent between workers.
+
+    It describes the best feasible point. If `excess` is above 0 there was none, and it describes
+    the point that broke its limits least.
+    """
 
     objective: float
     capacity: float
     excess: float
     decisions: dict[str, float]
     warm: Any
-    """Its equilibrium without the parts that every worker has, if today's lower level solved it."""
+    """The equilibrium, less what every worker has. None unless today's lower level solved it."""
     ending: tuple[str, str, bool]
+    """The search's status, its reason, and whether its last digits were found."""
     history: list[Iteration]
     overload: Overload | None = None
     """What today's trips alone would overload. That rules the design out, and sets `excess`."""
 
     @classmethod
     def of(cls, search: Search, today: Bilevel) -> "Outcome":
+        """Summarise a design's search, and check that today's trips fit the design."""
         at = search.best or search.closest
         assert at is not None
-        found: Any = at.equilibrium
-        paths = found.paths if isinstance(found.paths, PathSet) else None
-        warm = replace(found, system=None, paths=paths) if at.problem.lower is today.lower else None
-        excess, named = (
-            0.0 if search.best else abs(at.max_excess),
-            at.problem.upper.named(at.decision),
+        overload = None
+        excess = abs(at.max_excess)
+        if search.best:
+            with at.problem.control.finishing():
+                overload = overload_by_fixed_demand(at)
+            excess = overload.utilization - 1 if overload else 0.0
+        return cls(
+            objective=at.objective,
+            capacity=at.total_trips,
+            excess=excess,
+            decisions=at.problem.upper.named(at.decision),
+            warm=_portable(at.equilibrium) if at.problem.lower is today.lower else None,
+            ending=(search.status, search.reason, search.is_exact),
+            history=search.history,
+            overload=overload,
         )
-        ending = search.status, search.reason, search.is_exact
-        outcome = cls(at.objective, found.total_trips, excess, named, warm, ending, search.history)
-        with at.problem.control.finishing():
-            overload = overload_by_fixed_demand(at) if search.best else None
-        if overload:
-            return outcome._replace(excess=overload.utilization - 1, overload=overload)
-        return outcome
 
     @property
     def is_stopped(self) -> bool:
+        """Whether the search was cut short."""
         return self.ending[0] == "stopped"
 
     def trial(self, problem: Bilevel, today: Bilevel) -> Trial:
-        """Return its decisions as a point of that problem, as nearly as the rules allow."""
-        upper, lower = problem.upper, problem.lower
-        if (decision := within_rules(upper, upper.decide(named=self.decisions))) is None:
+        """Evaluate this outcome's decisions in `problem`, moved as little as its rules allow."""
+        upper = problem.upper
+        decision = within_rules(upper, upper.decide(named=self.decisions))
+        if decision is None:
             raise OverloadedError("No decisions meet the rules of the model files.")
         near = None
-        if self.warm and lower is today.lower:
-            near = Trial(problem, decision, replace(self.warm, system=lower.statement.system))
+        if self.warm and problem.lower is today.lower:
+            equilibrium = replace(self.warm, system=problem.lower.statement.system)
+            near = Trial(problem, decision, equilibrium)
         return Search(problem).evaluate(decision, near)
+
+
+def _portable(equilibrium: Any) -> Any:
+    """Return an equilibrium without its flow system or logit routes, which every worker has."""
+    paths = equilibrium.paths if isinstance(equilibrium.paths, PathSet) else None
+    return replace(equilibrium, system=None, paths=paths)
 
 
 class DesignJob(NamedTuple):
@@ -78,31 +92,41 @@ class DesignJob(NamedTuple):
 
 
 def solve_design(job: DesignJob, context: JobContext) -> Outcome:
-    """One climb ranks a design. A thorough search also tries the escapes, and checks its end."""
-    design, projects, near, is_thorough = job
+    """Find the optimum of one design: by one rough climb, or by a thorough search.
+
+    If the warm start leads to no feasible point, the search is made again from today's decisions.
+    """
     today: Bilevel = context.shared
-    problem = open_design(today, projects, design)
+    problem = open_design(today, job.projects, job.design)
     with problem.control.quietly():
-        search = _climb(near.trial(problem, today), is_thorough)
+        search = _search(job.near.trial(problem, today), job.is_thorough)
         if not search.best and search.status != "stopped" and not problem.upper.is_settled:
-            afresh = near._replace(decisions={}).trial(problem, today)
-            search = _climb(afresh, is_thorough)
+            afresh = job.near._replace(decisions={}).trial(problem, today)
+            search = _search(afresh, job.is_thorough)
     return Outcome.of(search, today)
 
 
-def _climb(start: Trial, is_thorough: bool) -> Search:
-    search = Search(start.problem)
-    if not start.problem.upper.is_settled:
-        start = inside(start)
-        if is_thorough:
-            return local_search(start, _RADIUS, escape=True)
-    elif not start.is_defined:
-        raise SolverError("The objective or a limit has no value or no slope there.")
-    search.record(search.offer(start), start, accepted=True)
+def _search(start: Trial, is_thorough: bool) -> Search:
+    """Search one design from a start. If it leaves nothing to decide, the start is the answer."""
+    problem = start.problem
+    plan = problem.plan
+    if problem.upper.is_settled:
+        if not start.is_defined:
+            raise SolverError("The objective or a limit has no value or no slope there.")
+        return _begun_at(start).end("converged")
+    start = inside(start)
+    if is_thorough:
+        return local_search(start, plan.with_radius(plan.design_radius), thorough=True)
+    search = _begun_at(start)
     try:
-        if start.problem.upper.is_settled:
-            return search.end("converged")
-        rough = start.problem.profile.sab.model_copy(update={"tolerance": _CLOSE})
-        return Sab(search, start, _RADIUS, lands=False).run(rough)
+        climb(search, start, plan.for_ranking_design())
     except StoppedError as stop:
-        return search.end("stopped", str(stop))
+        search.end("stopped", str(stop))
+    return search
+
+
+def _begun_at(start: Trial) -> Search:
+    """Return a new search that has the start as its first point."""
+    search = Search(start.problem)
+    search.record(search.offer(start), start, accepted=True)
+    return search

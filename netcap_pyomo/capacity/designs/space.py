@@ -8,8 +8,9 @@ from itertools import compress
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.capacity.bilevel import FEASIBLE, Bilevel
+from netcap_pyomo.capacity.bilevel import Bilevel
 from netcap_pyomo.capacity.compiled_upper import UpperLevel
+from netcap_pyomo.capacity.interface import FEASIBLE
 from netcap_pyomo.formulation.cache import are_bundled
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 from netcap_pyomo.io.projects import Place, Project, additions, with_projects

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netcap_pyomo.capacity.bilevel import VERIFIED, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.errors import SolverError, StoppedError
 
 SAMPLES = 20

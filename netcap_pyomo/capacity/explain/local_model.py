@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from netcap_pyomo.arrays import Floats, Ints
-from netcap_pyomo.capacity.bilevel import FEASIBLE, OBJECTIVE, Trial
+from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.interface import FEASIBLE, OBJECTIVE
 from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
 from netcap_pyomo.errors import SolverError
 

@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.explain.bottlenecks import Bottleneck
+from netcap_pyomo.capacity.explain.enlargement import RESOLUTION, enlarged
 from netcap_pyomo.capacity.explain.local_model import LocalModel
-from netcap_pyomo.capacity.explain.recheck import RESOLUTION, enlarged
-from netcap_pyomo.capacity.methods import local_search, polish
-from netcap_pyomo.capacity.sab.radius import NARROW_RADIUS, WIDE_RADIUS
+from netcap_pyomo.capacity.methods import local_search
+from netcap_pyomo.capacity.sab.polishing import polish
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 
 _ENLARGEMENT = 1e-3
-_PRECISION = 2e-3
-"""Solving again ends when no more than this share of the expected gain is left to find."""
 _SAME_OPTIMUM = 1e-6
 """Two optima count as one if their objectives differ by less than this share."""
 
@@ -74,9 +72,10 @@ def _enlarged_search(model: LocalModel, bottleneck: Bottleneck, added: float) ->
     # The prediction is of no use if it breaks a limit by more than the enlargement itself could.
     if predicted and predicted.max_excess < _ENLARGEMENT:
         start = predicted
-    radius = WIDE_RADIUS if best.problem.is_smooth else 10 * _ENLARGEMENT
-    tolerance = _PRECISION * added * abs(bottleneck.gain) / best.objective_scale
-    return polish(search, start, radius, tolerance)
+    plan = best.problem.plan
+    tolerance = plan.recheck_precision * added * abs(bottleneck.gain) / best.objective_scale
+    polish(search, start, plan.with_radius(plan.recheck_radius), tolerance)
+    return search
 
 
 def adopt_better_optimum(search: Search, resolved: list[Resolved]) -> bool:
@@ -88,17 +87,18 @@ def adopt_better_optimum(search: Search, resolved: list[Resolved]) -> bool:
     best = search.best
     assert best is not None
     problem = search.problem
+    plan = problem.plan.for_local_climb()
     for each in resolved:
         if each.surprise <= 0:
             continue
         try:
             start = problem.evaluate(problem.upper.clipped(each.optimum.decision), each.optimum)
-            other = local_search(start, NARROW_RADIUS)
+            other = local_search(start, plan)
             if other.status != "converged" or other.best is None:
                 continue
             if other.best.objective <= best.objective + _SAME_OPTIMUM * best.objective_scale:
                 continue
-            polish(other, other.best)
+            polish(other, other.best, plan)
         except (SolverError, StoppedError):
             return False
         search.record(search.offer(other.best), best, accepted=True)

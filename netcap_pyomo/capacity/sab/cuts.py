@@ -1,67 +1,95 @@
-"""Tangents from trial points, kept so that the LP sees across a kink."""
+"""Cutting planes, as in a bundle method: tangents from other points let the LP see across a kink.
+
+With shortest paths a load has a kink wherever a path enters or leaves, and the tangent at the
+iterate shows only one side of it.
+"""
 
 import numpy as np
 
 from netcap_pyomo.arrays import Bools, Floats
-from netcap_pyomo.capacity.bilevel import FEASIBLE, Trial
+from netcap_pyomo.capacity.interface import FEASIBLE, Point
+from netcap_pyomo.capacity.plan import SearchPlan
 from netcap_pyomo.capacity.sab.lp import Tangents
 
-_PER_TRIAL = 40
-_IDLE_SOLVES = 10
-_TOO_FAR = 100.0
+_MOST_PER_POINT = 40
+_LEAST_SHARE = 0.02
+"""A limit gives a cut only if its excess is above this share of the point's largest."""
+_MOST_EXCESS = 100.0
+"""A point that breaks a limit by more than this is too far away to give useful cuts."""
+_MOST_IDLE_SOLVES = 10
 
 
 class Cuts:
-    """Each cut is a limit's tangent at a point where it was broken. Logit routes need none."""
+    """The cuts of one climb. Each is the tangent of a limit at a point where it was broken.
 
-    def __init__(self, scale: Floats) -> None:
-        self._scale, size = scale, len(scale)
-        self._tangents = Tangents(np.empty(0, np.int64), np.empty(0), np.empty((0, size)))
-        self._points, self._idle = np.empty((0, size)), np.empty(0)
+    The arrays have a row for each cut: its tangent, the decisions at which that was taken, and the
+    number of LPs in a row that it has not bound. They are replaced and never changed in place, so
+    a shallow copy is independent. If the plan has no cuts, the set stays empty.
+    """
 
-    def add(self, trial: Trial, origin: Trial | None = None) -> bool:
-        """Returns whether the trial is on a plateau, as seen from `origin`.
+    def __init__(self, plan: SearchPlan, scale: Floats) -> None:
+        self._devices = plan.devices
+        self._scale = scale
+        self._tangents = Tangents(np.empty(0, np.int64), np.empty(0), np.empty((0, len(scale))))
+        self._decisions = np.empty((0, len(scale)))
+        self._idle_solves = np.empty(0)
 
-        There a limit rose on the way, but is flat again, so that its tangent says little.
+    def add(self, point: Point, iterate: Point | None = None) -> bool:
+        """Add a cut for each of the limits that a point breaks most.
+
+        Returns whether the point is on a plateau, as seen from the `iterate`: a load has risen on
+        the way there but is flat again, so that its tangent does not show the rise.
         """
-        if trial.max_excess > _TOO_FAR or trial.problem.is_smooth:
+        if point.max_excess > _MOST_EXCESS or not self._devices.cuts:
             return False
-        worst = np.argsort(-trial.excess)[:_PER_TRIAL]
-        limits = worst[trial.excess[worst] > max(FEASIBLE / 10, 0.02 * trial.max_excess)]
-        slopes = trial.slopes(limits)
-        self._tangents += Tangents(limits, trial.excess[limits], slopes)
-        self._points = np.vstack([self._points, np.tile(trial.decision, (len(limits), 1))])
-        self._idle = np.concatenate([self._idle, np.zeros(len(limits))])
-        if origin is None:
+        worst = np.argsort(-point.excess)[:_MOST_PER_POINT]
+        least = max(FEASIBLE / 10, _LEAST_SHARE * point.max_excess)
+        limits = worst[point.excess[worst] > least]
+        slopes = point.slopes(limits)
+        self._tangents += Tangents(limits, point.excess[limits], slopes)
+        self._decisions = np.vstack([self._decisions, np.tile(point.decision, (len(limits), 1))])
+        self._idle_solves = np.concatenate([self._idle_solves, np.zeros(len(limits))])
+        if iterate is None:
             return False
-        rise = trial.excess[limits] - np.maximum(origin.excess[limits], 0)
-        is_flat = slopes @ (trial.decision - origin.decision) < 0.5 * rise
-        return bool(is_flat[rise > 0.25 * rise.max(initial=0)].any())
+        rise = point.excess[limits] - np.maximum(iterate.excess[limits], 0)
+        is_flat = slopes @ (point.decision - iterate.decision) < 0.5 * rise
+        has_risen_much = rise > 0.25 * rise.max(initial=0)
+        return bool(is_flat[has_risen_much].any())
 
-    def seen_from(self, at: Trial) -> Tangents:
-        """A cut that would rule out `at` itself is tilted to pass through both points."""
+    def tangents_at(self, at: Point) -> Tangents:
+        """Return the cuts as rows of the LP for a step from a point.
+
+        The limits are not convex, so a cut may wrongly rule out that point itself. It is then
+        replaced by the secant plane that is right both there and where the cut was taken.
+        """
         cuts = self._tangents
-        back = at.decision - self._points
+        offset = at.decision - self._decisions
         excess = self._excess_at(at)
         actual = at.excess[cuts.limits]
-        surplus = np.where(excess > np.maximum(actual, 0), excess - actual, 0.0)
-        length = np.maximum(((back / self._scale) ** 2).sum(1), 1e-300)
-        slopes = cuts.slopes - (surplus / length)[:, None] * back / self._scale**2
-        return Tangents(cuts.limits, excess - surplus, slopes)
+        error = np.where(excess > np.maximum(actual, 0), excess - actual, 0.0)
+        squared_length = np.maximum(((offset / self._scale) ** 2).sum(1), 1e-300)
+        slopes = cuts.slopes - (error / squared_length)[:, None] * offset / self._scale**2
+        return Tangents(cuts.limits, excess - error, slopes)
 
-    def age(self, duals: Floats) -> None:
-        """Forget the cuts that several LPs in a row had no use for. Cuts are an LP's last rows."""
-        self._idle = np.where(duals[len(duals) - len(self._idle) :] > 0, 0, self._idle + 1)
-        self._keep(self._idle <= _IDLE_SOLVES)
+    def drop_idle(self, duals: Floats) -> None:
+        """Drop the cuts that have not bound in several LPs. The cuts' `duals` are the last ones."""
+        binds = duals[len(duals) - len(self._idle_solves) :] > 0
+        self._idle_solves = np.where(binds, 0, self._idle_solves + 1)
+        self._keep(self._idle_solves <= _MOST_IDLE_SOLVES)
 
-    def moved_to(self, at: Trial) -> None:
-        """Forget the cuts that the new point shows to be too strict."""
-        self._keep(self._excess_at(at) <= np.maximum(at.excess[self._tangents.limits], 0))
+    def prune(self, iterate: Point) -> None:
+        """Drop the cuts that overstate a limit's excess at a new iterate."""
+        if self._devices.cut_pruning:
+            actual = np.maximum(iterate.excess[self._tangents.limits], 0)
+            self._keep(self._excess_at(iterate) <= actual)
 
-    def _excess_at(self, at: Trial) -> Floats:
+    def _excess_at(self, at: Point) -> Floats:
+        """Return the excess that each cut predicts at a point."""
         cuts = self._tangents
-        return cuts.excess + (cuts.slopes * (at.decision - self._points)).sum(1)
+        return cuts.excess + (cuts.slopes * (at.decision - self._decisions)).sum(1)
 
     def _keep(self, which: Bools) -> None:
+        """Keep the marked cuts, and drop the others."""
         self._tangents = self._tangents[which]
-        self._points, self._idle = self._points[which], self._idle[which]
+        self._decisions = self._decisions[which]
+        self._idle_solves = self._idle_solves[which]

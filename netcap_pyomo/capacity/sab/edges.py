@@ -1,8 +1,8 @@
-"""The corners near an optimum, which may be higher although the way to them starts downhill.
+"""A neighbourhood search over the LP's corners next to an optimum, as in a simplex pivot.
 
-Smooth limits need not be convex. So a city has a few optima close together, and which of them a
-climb reaches depends on its start. An edge lets go of one limit or bound that binds, and keeps the
-others. The LP follows it if it is paid a little for that.
+Smooth limits need not be convex, so a neighbouring corner may be higher although the edge to it
+starts downhill. An edge releases one limit or bound that binds, and keeps the others. The LP is
+made to follow it by tilting the objective a little in its favour.
 """
 
 from collections.abc import Iterator
@@ -10,59 +10,81 @@ from collections.abc import Iterator
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import VERIFIED, Trial
-from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, NARROW_RADIUS, WIDE_RADIUS
-from netcap_pyomo.capacity.sab.steps import Step, Stepper
-from netcap_pyomo.capacity.sab.trust_region import Sab
-from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.capacity.interface import VERIFIED, Point
+from netcap_pyomo.capacity.plan import SearchPlan
+from netcap_pyomo.capacity.sab.subproblem import Step, Subproblem
+from netcap_pyomo.capacity.sab.trust_region import climb
+from netcap_pyomo.capacity.search import AnySearch
 
-_PUSH, _MOST_EDGES = 0.04, 50
+_STEEPEST_FALL = 0.04
 """Edges are tried that fall by less than this share of the objective's steepest slope."""
-_COARSENESS, _WORTHWHILE = 0.1, 1e-6
-"""An edge's end is solved this coarsely. A climb goes on from it if it gains the second share."""
+_WORTHWHILE = 1e-6
+"""A climb goes on from the end of an edge if that gains this share of the objective."""
 
 
-def try_edges(search: Search) -> Search:
-    """Move from corner to better corner, until every flat edge of the last one has been tried.
+def follow_edges(search: AnySearch, plan: SearchPlan) -> None:
+    """Move a converged search to better corners, until no nearly level edge leads to one."""
+    subproblem = Subproblem(search.problem, plan)
+    tried: set[int] = set()
+    while search.best and search.status == "converged":
+        best = search.best
+        # A climb ends a little inside its corner. The LP's short step shows what binds there.
+        to_corner = subproblem.ascent_step(best, plan.local_radius * best.scale)
+        if _try_each_edge(search, best, subproblem, to_corner, tried):
+            continue
+        if to_corner.gain > _WORTHWHILE * best.objective_scale:
+            climb(search, best, plan.for_local_climb(), incumbent=best)
+        return
 
-    An edge that failed at an earlier corner seldom works at a later one, so it waits until last.
+
+def _try_each_edge(
+    search: AnySearch, best: Point, subproblem: Subproblem, to_corner: Step, tried: set[int]
+) -> bool:
+    """Follow the edges of the search's best point in turn, and return whether one led higher.
+
+    An edge that failed at an earlier corner seldom works at a later one. So each is added to
+    `tried`, and those that are in it come last.
     """
-    stepper, best, tried = Stepper(search.problem), None, set()
-    while search.best is not best and search.status == "converged" and (best := search.best):
-        corner = stepper.ascend(best, NARROW_RADIUS * best.scale)
-        edges = sorted(_pushed_gains(best, corner), key=lambda each: each[0] in tried)
-        for number, (edge, gain) in enumerate(edges, 1):
-            tried.add(edge)
-            search.problem.control.report(f"trying edge {number} of {len(edges)} of an optimum")
-            step = stepper.ascend(best, FIRST_RADIUS * best.scale, gain=gain)
-            if (end := search.attempt(best.decision + step.change, best, _COARSENESS)) is None:
-                continue
-            # What curvature has done to the limits that bind there is charged at their prices.
-            gained = end.objective - best.objective - step.prices @ np.nan_to_num(end.excess)
-            if gained > corner.gain + _WORTHWHILE * best.objective_scale:
-                search.record(end, best, accepted=True)
-                Sab(search, end, WIDE_RADIUS, rival=best).run()
-            if search.best is not best:
-                break
-        else:
-            if corner.gain > _WORTHWHILE * best.objective_scale:
-                return Sab(search, best, NARROW_RADIUS, rival=best).run()
-    return search
+    plan = subproblem.plan
+    inexactness = plan.max_inexactness if plan.devices.inexact_equilibria else 0.0
+    edges = list(level_edges(best, to_corner, plan.max_edges))
+    edges.sort(key=lambda edge: edge[0] in tried)
+    for number, (edge, gradient) in enumerate(edges, 1):
+        tried.add(edge)
+        search.problem.control.report(f"trying edge {number} of {len(edges)} of an optimum")
+        step = subproblem.ascent_step(best, plan.radius * best.scale, gradient=gradient)
+        end = search.attempt(best.decision + step.change, best, inexactness)
+        if end is None:
+            continue
+        # The limits are curved, so the end is off them. That is charged at their shadow prices.
+        gain = end.objective - best.objective - step.prices @ np.nan_to_num(end.excess)
+        if gain > to_corner.gain + _WORTHWHILE * best.objective_scale:
+            search.record(end, best, accepted=True)
+            climb(search, end, plan.for_restart(), incumbent=best)
+        if search.best is not best:
+            return True
+    return False
 
 
-def _pushed_gains(at: Trial, corner: Step) -> Iterator[tuple[int, Floats]]:
-    """Yield the flattest edges, each with a gradient that tilts it upwards.
+def level_edges(at: Point, to_corner: Step, most: int) -> Iterator[tuple[int, Floats]]:
+    """Yield the `most` nearly level edges of a corner, each with a gradient that rises along it.
 
-    An edge has the number of what it lets go of. Bounds are numbered after the limits. A climb
-    ends a little inside its corner, so the LP's short step to that `corner` shows what binds.
+    The corner is at the end of the step `to_corner`. An edge has the number of the limit or bound
+    that it releases. Lower bounds are numbered after the limits, and upper bounds after those.
     """
-    binding = np.flatnonzero((corner.prices > 0) | (at.excess > -VERIFIED))
-    room, each = np.array(at.step_bounds(np.inf * at.scale)), np.eye(len(at.decision))
-    is_bound = (np.abs(room - corner.change) < VERIFIED * at.scale).ravel()
-    rows = np.vstack([at.slopes(binding) * at.scale, np.vstack([-each, each])[is_bound]])
-    edges = np.r_[binding, len(at.excess) + np.flatnonzero(is_bound)]
-    ways, gain = -np.linalg.pinv(rows, 1e-9), at.gradient * at.scale
-    ways /= np.linalg.norm(ways, axis=0) + 1e-300
-    falls, push = -gain @ ways, _PUSH * np.abs(gain).max()
-    for k in np.argsort(falls)[: min(np.count_nonzero(falls < push), _MOST_EDGES)]:
-        yield int(edges[k]), (gain + push * ways[:, k]) / at.scale
+    binding = np.flatnonzero((to_corner.prices > 0) | (at.excess > -VERIFIED))
+    bounds = np.array(at.step_bounds(np.inf * at.scale))
+    is_on_bound = (np.abs(bounds - to_corner.change) < VERIFIED * at.scale).ravel()
+    identity = np.eye(len(at.decision))
+    bound_normals = np.vstack([-identity, identity])[is_on_bound]
+    normals = np.vstack([at.slopes(binding) * at.scale, bound_normals])
+    numbers = np.r_[binding, len(at.excess) + np.flatnonzero(is_on_bound)]
+
+    directions = -np.linalg.pinv(normals, 1e-9)
+    directions /= np.linalg.norm(directions, axis=0) + 1e-300
+    gradient = at.gradient * at.scale
+    falls = -gradient @ directions
+    bonus = _STEEPEST_FALL * np.abs(gradient).max()
+    count = min(np.count_nonzero(falls < bonus), most)
+    for k in np.argsort(falls)[:count]:
+        yield int(numbers[k]), (gradient + bonus * directions[:, k]) / at.scale

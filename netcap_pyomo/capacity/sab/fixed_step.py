@@ -1,31 +1,38 @@
-"""SAB as the paper has it: a fixed share of the way to the solution of the whole LP."""
+"""SAB exactly as the paper has it: each step goes a fixed share of the way to the LP's solution."""
 
 import numpy as np
 
-from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.sab.feasibility import refuse_runaway, restore
-from netcap_pyomo.capacity.sab.steps import Stepper
-from netcap_pyomo.capacity.search import Search
+from netcap_pyomo.capacity.interface import Point
+from netcap_pyomo.capacity.plan import SearchPlan
+from netcap_pyomo.capacity.sab.restoration import restore
+from netcap_pyomo.capacity.sab.subproblem import Subproblem
+from netcap_pyomo.capacity.search import AnySearch
 
 _NO_TRUST_REGION = 1e3
+"""A radius so large that it only keeps the LP bounded."""
 
 
-def run_fixed_step(search: Search, at: Trial) -> Search:
-    """Such steps guarantee neither convergence nor feasibility, so the end is restored."""
+def climb_by_fixed_steps(search: AnySearch, start: Point, plan: SearchPlan) -> None:
+    """Run SAB with the paper's fixed step, and leave its best point and status in `search`.
+
+    Such steps ensure neither convergence nor feasibility, so the last iterate is restored.
+    """
     problem = search.problem
-    settings, stepper, scale = problem.profile.sab, Stepper(problem), problem.upper.scale
+    scale = problem.upper.scale
+    subproblem = Subproblem(problem, plan)
+    at = start
     ending = "stopped", "iteration limit"
-    for _ in range(settings.max_iterations):
-        step = stepper.ascend(at, _NO_TRUST_REGION * scale + np.abs(at.decision))
-        refuse_runaway(at, step)
-        if np.abs(step.change / scale).max() <= 10 * settings.tolerance:
+    for _ in range(plan.max_iterations):
+        step = subproblem.ascent_step(at, _NO_TRUST_REGION * scale + np.abs(at.decision))
+        problem.refuse_unbounded(at.decision, step.change)
+        if np.abs(step.change / scale).max() <= 10 * plan.tolerance:
             ending = "converged", ""
             break
-        trial = search.attempt(at.decision + settings.max_step * step.change, at)
+        trial = search.attempt(at.decision + plan.max_step * step.change, at)
         if trial is None:
             ending = "stalled", ""
             break
         search.record(trial, at, accepted=True)
         at = trial
-    restore(search, stepper, at, 1.0)
-    return search.end(*ending)
+    restore(search, subproblem, at, radius=1.0)
+    search.end(*ending)

@@ -1,44 +1,63 @@
-"""How far a step may move each decision."""
+"""The trust region: a box around the iterate, with adaptive move limits for each decision."""
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats
+from netcap_pyomo.arrays import Bools, Floats
+from netcap_pyomo.capacity.plan import SearchPlan
 
-FIRST_RADIUS, WIDE_RADIUS, NARROW_RADIUS = 1.0, 3e-2, 1e-3
-"""In units of each decision's scale: to start afresh, from a good point, and to stay near one."""
-WELL_KEPT = 0.6
-"""A step to the edge that keeps this share of its promise doubles the radius."""
-TURNED, STRAIGHT = 0.5, 1.3
-"""What multiplies a decision's share of the radius when it turns round, and when it does not.
-
-An LP's steps run from corner to corner, so a decision whose best value is inside would zigzag.
-"""
+_AFTER_REVERSAL = 0.5
+"""What multiplies a decision's share of the radius when its step changes sign."""
+_OTHERWISE = 1.3
 _LEAST_SHARE = 0.01
+_AT_EDGE = 0.9
+"""A decision is at the edge of the box if its step is above this share of its reach."""
 
 
-class Radius:
-    def __init__(self, size: float, scale: Floats) -> None:
-        self.size, self._scale = size, scale
-        self._share, self._last = np.ones(len(scale)), np.zeros(len(scale))
+class TrustRegion:
+    """The box within which a step must stay. Its half-width is radius × share × scale, by decision.
+
+    An LP's steps run from corner to corner, so a decision whose best value lies inside the box
+    would zigzag. With move limits its share then shrinks, while that of a decision which keeps its
+    direction grows. Without them every share stays 1.
+    """
+
+    def __init__(self, plan: SearchPlan, scale: Floats) -> None:
+        self.radius = plan.radius
+        self._plan = plan
+        self._scale = scale
+        self._share = np.ones(len(scale))
+        self._last_change = np.zeros(len(scale))
 
     @property
     def reach(self) -> Floats:
-        return self.size * self._share * self._scale
+        """By decision: the longest step allowed, up or down."""
+        return self.radius * self._share * self._scale
 
     def narrow(self, most: float) -> None:
-        self.size = min(self.size, most)
+        """Lower the radius to at most that value."""
+        self.radius = min(self.radius, most)
 
-    def reject(self, change: Floats, share: float = 0.5) -> None:
-        """Shrink to a share of that step's length."""
-        self.size = share * min(self.size, self._length(change))
+    def reject(self, change: Floats, factor: float = 0.5) -> None:
+        """Shrink the radius after a rejected step, to a `factor` of that step's length."""
+        length = float(np.abs(change / (self._share * self._scale)).max())
+        self.radius = factor * min(self.radius, length)
 
-    def accept(self, change: Floats, kept: float) -> None:
-        at_edge, heading = np.abs(change) > 0.9 * self.reach, change * self._last
-        if kept > WELL_KEPT and at_edge.any():
-            self.size *= 2
-        most = np.where(at_edge & (heading > 0), np.inf, np.maximum(TURNED * self._share, 1))
-        factor = np.where(heading < 0, TURNED, STRAIGHT)
-        self._share, self._last = np.clip(self._share * factor, _LEAST_SHARE, most), change
+    def accept(self, change: Floats, ratio: float) -> None:
+        """Update the box after an accepted step, whose actual gain was `ratio` of the predicted."""
+        at_edge = np.abs(change) > _AT_EDGE * self.reach
+        if ratio > self._plan.expand_ratio and at_edge.any():
+            self.radius *= 2
+        if self._plan.devices.move_limits:
+            self._adapt_shares(change, at_edge)
 
-    def _length(self, change: Floats) -> float:
-        return float(np.abs(change / (self._share * self._scale)).max())
+    def _adapt_shares(self, change: Floats, at_edge: Bools) -> None:
+        """Shrink the shares of decisions that have reversed, and grow the others.
+
+        A share stays above 1 only while its decision keeps running into the same edge.
+        """
+        agreement = change * self._last_change
+        keeps_pushing = at_edge & (agreement > 0)
+        most = np.where(keeps_pushing, np.inf, np.maximum(_AFTER_REVERSAL * self._share, 1))
+        factor = np.where(agreement < 0, _AFTER_REVERSAL, _OTHERWISE)
+        self._share = np.clip(self._share * factor, _LEAST_SHARE, most)
+        self._last_change = change

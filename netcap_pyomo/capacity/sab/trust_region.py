@@ -1,214 +1,270 @@
-"""The sensitivity analysis-based algorithm (SAB), with a trust region in place of a fixed step.
+"""SAB's main loop: sequential linear programming with a trust region and an exact penalty.
 
-The paper's loop is: solve the lower level, linearise the limits with its Jacobians, solve that LP,
-step, and test for convergence. `Sab.run` is that loop. docs/formulation.md gives what each device
-that is added to it was measured to be worth.
+The paper's loop solves the lower level, linearises the limits with its Jacobians, solves that LP,
+takes a step, and tests for convergence. Here the step is bounded by a trust region, and accepted
+only if a merit function rises. docs/formulation.md states the steps and the devices.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats
-from netcap_pyomo.capacity.bilevel import Trial
-from netcap_pyomo.capacity.sab.curvature import Curvature, corrected
+from netcap_pyomo.capacity.interface import Point
+from netcap_pyomo.capacity.plan import SearchPlan
+from netcap_pyomo.capacity.sab.curvature import Curvature, second_order_correction
 from netcap_pyomo.capacity.sab.cuts import Cuts
-from netcap_pyomo.capacity.sab.feasibility import refuse_runaway, restore
-from netcap_pyomo.capacity.sab.plateaus import Plateaus
-from netcap_pyomo.capacity.sab.radius import FIRST_RADIUS, WELL_KEPT, Radius
-from netcap_pyomo.capacity.sab.steps import Step, Stepper
-from netcap_pyomo.capacity.search import Search
-from netcap_pyomo.profiles import SabSettings
+from netcap_pyomo.capacity.sab.merit import Merit
+from netcap_pyomo.capacity.sab.radius import TrustRegion
+from netcap_pyomo.capacity.sab.restoration import restore
+from netcap_pyomo.capacity.sab.subproblem import Step, Subproblem
+from netcap_pyomo.capacity.search import AnySearch
 
-ACCEPTED = 0.05
-"""The share of its promise that a step must keep. It is low, as each trial costs an equilibrium."""
-SURCHARGE = 1.5
-"""Excess is charged at this multiple of the LP's prices, so that breaking a limit does not pay."""
-LEAST_CHARGE = 0.3
-"""As a share of the median price: a limit that has no price yet is not free to break."""
-MOST_EXCESS = 0.1
-"""No step may break a limit by more. Further out, flows divert, and slopes show no way back."""
-MOST_COARSE = 0.1
-"""The inexactness of equilibria and slopes while steps still promise 0.1% of the objective."""
-HALVINGS = 2
-"""Probes on the way back from a plateau, to find where the limit rose."""
-LONGEST_WAIT = 25
-"""Iterations between feasible points, for a run that is stopped. The first waits are shorter."""
-SETTLED = 1e-4
+_BISECTIONS = 2
+_INEXACTNESS_PER_GAIN = 100
+"""A trial point may be off by this multiple of its predicted gain, as a share of the objective."""
+_EXCESS_PER_RADIUS = 10
+"""A climb with a small first radius has a lower cap on excess: this multiple of that radius."""
+_LEAST_SHRINK_FACTOR = 0.2
+_INTERIM_MARGIN = 0.2
+"""An interim restoration aims inside the limits by this share of the excess, to take few steps."""
+_LATE = 0.3
+_LATE_INTERVAL = 4
+"""In the last `_LATE` of the time limit, interim restorations come every so many steps."""
+_SETTLED = 1e-4
 """From this excess a few Newton steps lead inside the limits, and lose next to nothing."""
-_SMOOTH_GAIN = 1e-7
-"""Where the loads are smooth, even so small a gain shows that the climb is not over."""
-_LEAST_SHRINK = 0.2
-_MOST_FAILURES, _SETTLING_STEPS = 25, 20
+_WORTHWHILE_TOLERANCES = 100
+"""A climb must beat an incumbent by so many times the tolerance to be restored to feasibility."""
 
 
-@dataclass(frozen=True, eq=False)
-class Merit:
-    """The objective, less a charge on each limit's excess."""
+class _Proposal(NamedTuple):
+    """The LP's step from the iterate, the merit function made from its prices, and its gain."""
 
-    charges: Floats
-    plateaus: Plateaus
-
-    @classmethod
-    def of(cls, step: Step, plateaus: Plateaus) -> "Merit":
-        return cls(np.maximum(SURCHARGE * step.prices, LEAST_CHARGE * step.usual_price), plateaus)
-
-    def __call__(self, trial: Trial) -> float:
-        return trial.objective - float(self.charges @ np.maximum(self.plateaus.excess(trial), 0))
-
-    def promise(self, at: Trial, step: Step) -> float:
-        """The gain in merit that the LP predicts."""
-        return at.objective + step.gain - float(self.charges @ step.overshoot) - self(at)
+    step: Step
+    merit: Merit
+    predicted_gain: float
 
 
-class Sab:
-    """One climb. With a `rival`, it leaves the search as it was unless it can beat that point.
+def climb(
+    search: AnySearch, start: Point, plan: SearchPlan, incumbent: Point | None = None
+) -> None:
+    """Run SAB from one start to a local optimum, and leave its best point and status in `search`.
 
-    If it `lands`, it finds a feasible point now and then, for a run that is stopped on the way.
+    With an `incumbent`, the search keeps its status unless this climb finds a better point.
+    """
+    _Climb(search, start, plan, incumbent).run()
+
+
+class _Climb:
+    """The state of one run of SAB: its iterate, trust region, cuts and curvature.
+
+    Iterates usually lie just outside the limits. Only restoration leads inside them.
     """
 
     def __init__(
-        self,
-        search: Search,
-        start: Trial,
-        radius: float = FIRST_RADIUS,
-        rival: Trial | None = None,
-        lands: bool = True,
+        self, search: AnySearch, start: Point, plan: SearchPlan, incumbent: Point | None
     ) -> None:
-        self._search, self._at, self._rival = search, start, rival
-        self._before: Trial | None = None
         scale = search.problem.upper.scale
-        self._radius, self._cuts = Radius(radius, scale), Cuts(scale)
-        self._stepper = Stepper(search.problem)
-        self._curvature = Curvature(scale) if search.problem.is_smooth else None
-        self._most_excess = min(MOST_EXCESS, 10 * radius)
-        self._next_landing = 1 if lands and not rival else np.inf
+        self._search = search
+        self._plan = plan
+        self._devices = plan.devices
+        self._incumbent = incumbent
+        self._iterate = start
+        self._previous: Point | None = None
+        self._region = TrustRegion(plan, scale)
+        self._subproblem = Subproblem(search.problem, plan)
+        self._cuts = Cuts(plan, scale)
+        self._curvature = Curvature(scale) if plan.devices.curvature else None
+        self._excess_cap = np.inf
+        if plan.devices.excess_cap:
+            self._excess_cap = min(plan.max_excess, _EXCESS_PER_RADIUS * plan.radius)
+        # An incumbent is already an answer for a run that is stopped.
+        self._next_restoration = 1 if plan.devices.interim_restoration and not incumbent else np.inf
 
-    def run(self, settings: SabSettings | None = None) -> Search:
+    def run(self) -> None:
+        """Iterate until a stopping rule holds, and then return inside the limits."""
         search = self._search
-        settings = settings or search.problem.profile.sab
-        record, idle, failures = -np.inf, 0, search.failures
-        min_gain = min(settings.min_gain, _SMOOTH_GAIN) if self._curvature else settings.min_gain
-        for number in range(1, settings.max_iterations + 1):
-            if search.failure and search.failures > failures + _MOST_FAILURES:
+        plan = self._plan
+        earlier_failures = search.failures
+        best_merit = -np.inf
+        iterations_without_progress = 0
+        for number in range(1, plan.max_iterations + 1):
+            if search.failure and search.failures > earlier_failures + plan.max_failures:
                 raise search.failure
-            at = self._at
-            step, merit, promise = self._plan(lenient=at.inexactness > 0)
-            if self._retreat(merit, promise):
+            at = self._iterate
+            proposal = self._propose(steer=at.inexactness > 0)
+            if self._undo_if_lost(proposal):
                 continue
-            if merit(at) > record + min_gain * at.objective_scale:
-                record, idle = merit(at), 0
-            idle += 1
-            if idle > settings.patience:
+
+            merit = proposal.merit(at)
+            if merit > best_merit + plan.stall_gain * at.objective_scale:
+                best_merit = merit
+                iterations_without_progress = 0
+            iterations_without_progress += 1
+            if self._devices.stall_test and iterations_without_progress > plan.patience:
                 return self._finish("converged")
-            if promise > settings.tolerance * at.objective_scale:
-                if self._try(step, merit, promise):
-                    refuse_runaway(self._at, step)
-                    self._land_if_due(number)
-            elif at.inexactness and (exact := search.attempt(at.decision, at)):
-                self._at = exact
-            else:
+
+            if proposal.predicted_gain > plan.tolerance * at.objective_scale:
+                if self._try(proposal):
+                    search.problem.refuse_unbounded(self._iterate.decision, proposal.step.change)
+                    self._restore_if_due(number)
+            elif not self._make_iterate_exact():
                 return self._finish("converged", is_exact=True)
         return self._finish("stopped", "iteration limit")
 
-    def _plan(self, lenient: bool) -> tuple[Step, Merit, float]:
-        """The LP's step, the merit that its prices make, and the gain in it that is promised."""
-        at = self._at
-        # However small its share of the radius, a large production must be able to mend an excess.
+    def _propose(self, steer: bool) -> _Proposal:
+        """Solve the subproblem at the iterate. `steer` allows it lower penalties on excess."""
+        at = self._iterate
+        # A production far above its usual scale must be able to move enough to mend an excess.
         outgrown = at.scale - at.problem.upper.scale
-        mending = np.clip(2 * at.max_excess, 0, self._radius.size) * outgrown
-        reach = np.maximum(self._radius.reach, mending)
-        step = self._stepper.ascend(at, reach, self._cuts.seen_from(at), lenient)
-        self._cuts.age(step.duals)
+        mending = np.clip(2 * at.max_excess, 0, self._region.radius) * outgrown
+        reach = np.maximum(self._region.reach, mending)
+        step = self._subproblem.ascent_step(at, reach, self._cuts.tangents_at(at), steer)
+        self._cuts.drop_idle(step.duals)
         if self._curvature:
-            step = self._curvature.bent(at, step, self._stepper, reach)
-        merit = Merit.of(step, self._stepper.plateaus)
-        return step, merit, merit.promise(at, step)
+            step = self._curvature.quadratic_step(at, step, self._subproblem, reach)
+        merit = Merit(self._plan, step, self._subproblem.plateaus)
+        return _Proposal(step, merit, merit.predicted_gain(at, step))
 
-    def _try(self, step: Step, merit: Merit, promise: float) -> bool:
-        """Solve the lower level at the step's end, and move there if enough is gained."""
-        at, search = self._at, self._search
-        inexactness = min(MOST_COARSE, 100 * promise / at.objective_scale)
-        trial = search.attempt(at.decision + step.change, at, inexactness)
+    def _try(self, proposal: _Proposal) -> bool:
+        """Evaluate the end of a step, accept or reject it, and return whether it was accepted."""
+        at = self._iterate
+        step = proposal.step
+        trial = self._trial_point(proposal)
         if trial is None:
-            self._radius.reject(step.change)
+            self._region.reject(step.change)
             return False
-        kept = (merit(trial) - merit(at)) / promise
-        if self._curvature and kept < WELL_KEPT and trial.max_excess < self._most_excess:
-            second = search.attempt(corrected(at, step, trial), trial, inexactness)
-            if second and merit(second) > merit(trial):
-                trial, kept = second, (merit(second) - merit(at)) / promise
-        accepted = kept > ACCEPTED and trial.max_excess <= max(self._most_excess, at.max_excess)
-        search.record(trial, at, accepted)
-        if self._curvature and trial.max_excess < self._most_excess:
-            self._curvature.learn(at, trial, step)
+        ratio = self._gain_ratio(proposal, trial)
+        is_within_cap = trial.max_excess <= max(self._excess_cap, at.max_excess)
+        accepted = ratio > self._plan.accept_ratio and is_within_cap
+        self._search.record(trial, at, accepted)
+        if self._curvature and trial.max_excess < self._excess_cap:
+            self._curvature.update(at, trial, step)
         if accepted:
-            self._radius.accept(step.change, kept)
-            self._at, self._before = trial, at
-            self._cuts.moved_to(trial)
+            self._region.accept(step.change, ratio)
+            self._previous = at
+            self._iterate = trial
+            self._cuts.prune(trial)
             at.release_slopes()
         else:
-            self._reject(trial, kept)
+            self._reject(trial, ratio)
         return accepted
 
-    def _reject(self, trial: Trial, kept: float = 0.0) -> None:
-        """Shrink the radius, and let the next LP know of the limits that the trial broke.
+    def _trial_point(self, proposal: _Proposal) -> Point | None:
+        """Evaluate the end of a step, or its second-order correction if that has more merit."""
+        at = self._iterate
+        step, merit, predicted_gain = proposal
+        inexactness = 0.0
+        if self._devices.inexact_equilibria:
+            allowed = _INEXACTNESS_PER_GAIN * predicted_gain / at.objective_scale
+            inexactness = min(self._plan.max_inexactness, allowed)
+        trial = self._search.attempt(at.decision + step.change, at, inexactness)
+        if trial is None or not self._devices.second_order_correction:
+            return trial
+        is_poor = self._gain_ratio(proposal, trial) < self._plan.expand_ratio
+        if is_poor and trial.max_excess < self._excess_cap:
+            decision = second_order_correction(at, step, trial)
+            corrected = self._search.attempt(decision, trial, inexactness)
+            if corrected and merit(corrected) > merit(trial):
+                return corrected
+        return trial
 
-        A smooth merit is near a parabola, so the share of the promise `kept` shows how far to go.
+    def _gain_ratio(self, proposal: _Proposal, trial: Point) -> float:
+        """Return the actual gain in merit from the iterate to a trial point, over the predicted."""
+        merit = proposal.merit
+        return (merit(trial) - merit(self._iterate)) / proposal.predicted_gain
+
+    def _reject(self, trial: Point, ratio: float = 0.0) -> None:
+        """Shrink the trust region after a rejected step, and add cuts for the limits it broke."""
+        at = self._iterate
+        change = trial.decision - at.decision
+        factor = 0.5
+        if self._devices.interpolation and ratio < 0:
+            # This is the peak of the parabola with the predicted slope and the actual gain.
+            factor = max(0.5 / (1 - ratio), _LEAST_SHRINK_FACTOR)
+        self._region.reject(change, factor)
+
+        bisections = _BISECTIONS if self._devices.bisection else 0
+        point: Point | None = trial
+        for number in range(bisections + 1):
+            if point is None or point.is_feasible:
+                return
+            is_on_plateau = self._cuts.add(point, at)
+            if not is_on_plateau or number == bisections:
+                return
+            halfway = at.decision + change / 2 ** (number + 1)
+            point = self._search.attempt(halfway, at, trial.inexactness)
+
+    def _undo_if_lost(self, proposal: _Proposal) -> bool:
+        """Undo the last step if, with the shadow prices at its end, it lowered the merit function.
+
+        The loss must be more than the next step is predicted to regain, by at least the last step's
+        change in the objective. Returns whether the step was undone.
         """
-        at, change = self._at, trial.decision - self._at.decision
-        is_parabola = self._curvature and kept < 0
-        self._radius.reject(change, max(0.5 / (1 - kept), _LEAST_SHRINK) if is_parabola else 0.5)
-        probe: Trial | None = trial
-        for halving in range(1, HALVINGS + 2):
-            if probe is None or probe.is_feasible:
-                return
-            if not self._cuts.add(probe, at) or halving > HALVINGS:
-                return
-            probe = self._search.attempt(at.decision + change / 2**halving, at, trial.inexactness)
-
-    def _retreat(self, merit: Merit, promise: float) -> bool:
-        """Take the last step back if the prices at its end show it to be a loss beyond repair."""
-        at, before = self._at, self._before
-        if not before or merit(before) - merit(at) - promise <= abs(
-            at.objective - before.objective
-        ):
+        at = self._iterate
+        previous = self._previous
+        if previous is None or not self._devices.undo:
             return False
-        self._at, self._before = before, None
+        loss = proposal.merit(previous) - proposal.merit(at) - proposal.predicted_gain
+        if loss <= abs(at.objective - previous.objective):
+            return False
+        self._iterate = previous
+        self._previous = None
         self._reject(at)
         return True
 
-    def _land_if_due(self, number: int) -> None:
-        """Iterates lie just outside the limits. Find a point inside, and go on from outside."""
+    def _make_iterate_exact(self) -> bool:
+        """Solve an inexact iterate again at full precision, and return whether that was done."""
+        at = self._iterate
+        exact = self._search.attempt(at.decision, at) if at.inexactness else None
+        if exact:
+            self._iterate = exact
+        return exact is not None
+
+    def _restore_if_due(self, number: int) -> None:
+        """Offer the search a feasible point at growing intervals. The iterate stays where it is."""
+        if number < self._next_restoration:
+            return
+        self._restore(_INTERIM_MARGIN)
         control = self._search.problem.control
-        if number >= self._next_landing:
-            self._restore(margin=0.2)
-            is_late = control.remaining < 0.3 * control.time_limit
-            self._next_landing = number + (4 if is_late else min(2 * number, LONGEST_WAIT))
+        if control.remaining < _LATE * control.time_limit:
+            self._next_restoration = number + _LATE_INTERVAL
+        else:
+            self._next_restoration = number + min(2 * number, self._plan.restoration_interval)
 
     def _settle(self) -> None:
-        """Narrow the radius step by step, which brings the iterates close to the limits."""
-        for _ in range(_SETTLING_STEPS):
-            if self._at.max_excess < SETTLED:
+        """Take steps with a halving radius until the iterate is close to the limits."""
+        for _ in range(self._plan.settling_steps):
+            if self._iterate.max_excess < _SETTLED:
                 return
-            size, (step, merit, promise) = self._radius.size, self._plan(lenient=False)
-            if not self._retreat(merit, promise) and promise > 0:
-                self._try(step, merit, promise)
-            if not step.given_up.any():
-                self._radius.narrow(size / 2)
+            radius = self._region.radius
+            proposal = self._propose(steer=False)
+            if not self._undo_if_lost(proposal) and proposal.predicted_gain > 0:
+                self._try(proposal)
+            if not proposal.step.pays_penalty.any():
+                self._region.narrow(radius / 2)
 
     def _restore(self, margin: float = 0.0) -> None:
-        restore(self._search, self._stepper, self._at, self._radius.size, self._cuts, margin)
+        """Offer the search a feasible point near the iterate."""
+        radius = self._region.radius
+        restore(self._search, self._subproblem, self._iterate, radius, self._cuts, margin)
 
-    def _finish(self, status: str, reason: str = "", is_exact: bool = False) -> Search:
-        search, rival = self._search, self._rival
-        least = 100 * search.problem.profile.sab.tolerance * self._at.objective_scale
-        if not rival or self._at.objective > rival.objective + least:
-            if status == "converged":
+    def _finish(self, status: str, reason: str = "", is_exact: bool = False) -> None:
+        """Lead the last iterate inside the limits, and end the search with that status.
+
+        The status is "stalled" if no feasible point has been found.
+        """
+        search = self._search
+        incumbent = self._incumbent
+        worthwhile = _WORTHWHILE_TOLERANCES * self._plan.tolerance * self._iterate.objective_scale
+        if not incumbent or self._iterate.objective > incumbent.objective + worthwhile:
+            if status == "converged" and self._devices.settling:
                 self._settle()
-            search.offer(self._at)
+            search.offer(self._iterate)
             self._restore()
-        if rival and search.best is rival:
-            return search
+        if incumbent and search.best is incumbent:
+            return
         search.is_exact = is_exact
-        return search.end(status, reason) if search.best else search.end("stalled")
+        if search.best:
+            search.end(status, reason)
+        else:
+            search.end("stalled")

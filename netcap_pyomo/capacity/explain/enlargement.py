@@ -10,7 +10,7 @@ from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Bilevel, Trial
 from netcap_pyomo.capacity.checks.fixed_demand import overload_by_fixed_demand
 from netcap_pyomo.capacity.methods import local_search
-from netcap_pyomo.capacity.sab.trust_region import Sab
+from netcap_pyomo.capacity.sab.trust_region import climb
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import SolverError, StoppedError
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
@@ -18,13 +18,10 @@ from netcap_pyomo.nlp.pieces import at
 from netcap_pyomo.nlp.terms import variables_in
 
 PROJECT = 0.1
-_ALLOWANCE, _LEAST_ALLOWANCE = 0.15, 40
-"""Projects may take this share of the run's equilibria so far, or on a small network this many."""
-_SMALL, _FEWEST_STEPS = 10_000, 4
+"""The share by which a facility is enlarged to stand for a real project."""
+_FEWEST_STEPS = 4
 _TRIES_PER_GAIN = 3
 """At most this many groups of limits are enlarged for each gain that is asked for."""
-_PRECISION = 3e-3
-"""A climb ends when its next step promises less than this share of the marginal figure."""
 RESOLUTION = 5e-6
 """A gain below this share of the objective would drown in the search's tolerance."""
 
@@ -43,8 +40,9 @@ def project_gains(
     """
     problem = best.problem
     control = problem.control
+    plan = problem.plan
     spent = control.counts["lower_level_solves"]
-    end = spent + max(_ALLOWANCE * spent, _LEAST_ALLOWANCE if problem.size <= _SMALL else 0)
+    end = spent + max(plan.project_share * spent, plan.project_equilibria)
     promising = [group for group, forecast in forecasts.items() if forecast > 0]
     promising.sort(key=lambda group: -forecasts[group])
     found: dict[tuple[int, ...], float] = {}
@@ -55,16 +53,13 @@ def project_gains(
         if is_capped and steps < _FEWEST_STEPS:
             break
         control.report(f"solving again with a 10% larger {problem.upper.describe(group[0])}")
-        capped = {
-            "max_iterations": steps,
-            "tolerance": _PRECISION * forecasts[group] / best.objective_scale,
-        }
+        expected_gain = forecasts[group] / best.objective_scale
         try:
             search, start = enlarged(best, group, PROJECT)
             if is_capped:
-                Sab(search, start, lands=False).run(problem.profile.sab.model_copy(update=capped))
+                climb(search, start, plan.for_project(steps, expected_gain))
             else:
-                search = local_search(start, escape=True)
+                search = local_search(start, thorough=True)
             if search.best and search.status == "converged":
                 found[group] = _usable_gain(best, search.best)
         except (SolverError, StoppedError):
@@ -97,8 +92,10 @@ def enlarged(best: Trial, limits: Sequence[int], share: float) -> tuple[Search, 
 
 def _enlarged_problem(best: Trial, limits: Sequence[int], share: float) -> tuple[Bilevel, Floats]:
     """Return the problem with those limits' facilities larger by a share, and `best`'s decision."""
-    upper, inputs = best.problem.upper, best.equilibrium.inputs
-    decision, amendments = best.decision, list(upper.amendments)
+    upper = best.problem.upper
+    inputs = best.equilibrium.inputs
+    decision = best.decision
+    amendments = list(upper.amendments)
     for position in upper.size_of[list(limits)].tolist():
         added = share * float(inputs.vector[position])
         amendments.append(Amendment(partial(_enlarge, *inputs.layout.entry_at(position), added)))
@@ -109,13 +106,18 @@ def _enlarged_problem(best: Trial, limits: Sequence[int], share: float) -> tuple
 
 
 def _enlarge(name: str, index: Any, added: float, upper: UpperModel) -> None:
-    """On a decision it comes on top: its bounds and the rules that hold no traffic move along."""
+    """Amend an upper-level model by adding to one capacity or number of spaces.
+
+    If that size is a decision, the addition comes on top of it. Its bounds then move up, and the
+    objective and the rules that do not depend on traffic see the size without the addition.
+    """
     m = upper.model
     size = m.component(name)[index]
     size.set_value(size.value + added, skip_validation=True)
     size.bounds = tuple(None if bound is None else bound + added for bound in size.bounds)
-    rules = m.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-    for rule in () if size.fixed else rules:
+    if size.fixed:
+        return
+    for rule in m.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
         variables = variables_in(rule.expr)
         is_limit = rule.ctype is pyo.Constraint and any(map(upper.is_response, variables))
         if not is_limit and any(v is size for v in variables):
