@@ -82,7 +82,8 @@ def _paths_for(problem: Bilevel, choice: str | None) -> PathSet | None:
     if choice == "used" or problem.is_smooth:
         return None
     most = MOST_LISTED if choice else FEW_PATHS
-    if (paths := all_paths(problem.upper.statement, most)) is None:
+    paths = all_paths(problem.upper.statement, most)
+    if paths is None:
         many = f"{problem.case.name} has over {most:,} paths"
         if choice:
             raise InputError(f"{many}, too many to list. Ask for the used paths instead.")

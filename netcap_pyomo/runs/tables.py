@@ -1,4 +1,7 @@
-"""An equilibrium as the links, zones, turns, od and nodes tables, in the user's ids and order."""
+"""Turns an equilibrium into a result's tables of links, zones, turns, O-D pairs and nodes.
+
+The tables use the ids and the order of the user's input files.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +19,9 @@ from netcap_pyomo.results.result import Columns
 from netcap_pyomo.runs.by_class import class_totals, links_by_class, turns_by_class, zones_by_class
 
 _MANY_OUTSIDE = 0.05
+"""A notice is given if more than this share of trips have their cheapest route outside the set."""
+_SAME_TIME = 1e-6
+"""Link costs that differ by less than this share of a typical trip time count as equal."""
 _WHEN_CLOSED: dict[str, Any] = {"time": np.inf, "travel_time": np.inf, "shadow_price": np.nan}
 _WHEN_CLOSED |= dict.fromkeys(("binding", "exempt", "held"), False)
 """By column, what a closed link or a banned turn has. In the other columns it has 0."""
@@ -23,7 +29,12 @@ _WHEN_CLOSED |= dict.fromkeys(("binding", "exempt", "held"), False)
 
 @dataclass(frozen=True, eq=False)
 class LimitState:
-    """By facility, in the order of the loads. A car park's load is its occupancy."""
+    """How full each link, car park and turn is against its limit, for the tables of a result.
+
+    Every array is indexed by facility: the links, then the zones, then the open turns. A car park's
+    load is its occupancy. `size` is the capacity or the spaces, and `limit` the most load that is
+    allowed.
+    """
 
     load: Floats
     size: Floats
@@ -35,6 +46,7 @@ class LimitState:
     held: Bools
 
     def __getitem__(self, span: slice) -> "LimitState":
+        """Return the state of a range of the facilities, such as the links alone."""
         return LimitState(**{name: values[span] for name, values in vars(self).items()})
 
     @property
@@ -43,10 +55,10 @@ class LimitState:
         return _ratio(self.load, self.size)
 
     def columns(self, time: Floats) -> dict[str, Any]:
-        """Return the columns that links and turns share."""
+        """Return the table columns that links and turns have in common, given each one's time."""
         names = "utilization", "binding", "shadow_price", "exempt", "held", "limit"
-        own = {name: getattr(self, name) for name in names}
-        return {"flow": self.load, "capacity": self.size, "time": time, **own}
+        of_limits = {name: getattr(self, name) for name in names}
+        return {"flow": self.load, "capacity": self.size, "time": time, **of_limits}
 
 
 def _ratio(load: Floats, size: Floats) -> Floats:
@@ -57,28 +69,46 @@ def _ratio(load: Floats, size: Floats) -> Floats:
 def stock_limits(
     statement: Statement, equilibrium: Equilibrium, price: float, today: Floats | None = None
 ) -> LimitState:
-    """Return the facilities under the stock limits, held above the loads of `today` if given."""
-    case, zones = statement.case, statement.system.loads.span("arrivals")
+    """Measure an equilibrium's loads against the standard limits, with no upper-level model.
+
+    If today's loads are given, each limit is raised to at least today's load plus the margin.
+    Nothing is marked as binding, and every shadow price is `price`.
+    """
+    case = statement.case
+    zones = statement.system.loads.span("arrivals")
     size = np.concatenate([equilibrium.inputs[kind.size] for kind in FACILITIES])
-    rate, limit = np.ones(len(size)), case.limits.volume_capacity_ratio * size
-    stated = statement.outline.parameters.get("rate", {})
-    rate[zones] = [stated.get(*own) for own in zip(case.zones.ids, case.zones.rate, strict=True)]
-    limit[zones], load = size[zones], rate * equilibrium.load[: len(size)]
-    floor = 0.0 if today is None else (1 + case.limits.margin) * rate * today[: len(size)]
-    held, limit, prices = floor > limit, np.maximum(limit, floor), np.full(len(size), price)
-    binding, exempt = np.zeros((2, len(size)), dtype=bool)
-    return LimitState(load, size, limit, _ratio(load, limit), binding, prices, exempt, held)
+    count = len(size)
+    model_rate = statement.outline.parameters.get("rate", {})
+    case_rates = zip(case.zones.ids, case.zones.rate, strict=True)
+    rate = np.ones(count)
+    rate[zones] = [model_rate.get(zone, case_rate) for zone, case_rate in case_rates]
+    load = rate * equilibrium.load[:count]
+
+    usual_limit = case.limits.volume_capacity_ratio * size
+    usual_limit[zones] = size[zones]
+    floor = 0.0 if today is None else (1 + case.limits.margin) * rate * today[:count]
+    limit = np.maximum(usual_limit, floor)
+    return LimitState(
+        load=load,
+        size=size,
+        limit=limit,
+        utilization=_ratio(load, limit),
+        binding=np.zeros(count, dtype=bool),
+        shadow_price=np.full(count, price),
+        exempt=np.zeros(count, dtype=bool),
+        held=floor > usual_limit,
+    )
 
 
 def describe_equilibrium(
     lower: LowerLevel, equilibrium: Equilibrium, limits: LimitState, control: Control
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
-    """Its summary keys and its tables, once it has been checked against the model."""
+    """Check an equilibrium against its model, and return its summary entries and result tables."""
     statement = lower.statement
     with control.phase("check"):
         checked = check(statement, equilibrium)
     surcharge = np.abs(equilibrium.cost_of("flow") - checked.link_cost)
-    if (surcharge > 1e-6 * equilibrium.time_scale).any():
+    if (surcharge > _SAME_TIME * equilibrium.time_scale).any():
         control.notice(
             "Routes are chosen by the marginal cost of the lower level's objective and "
             "constraints, which is not m.link_cost here. The columns `time` hold that marginal "
@@ -92,7 +122,8 @@ def describe_equilibrium(
         "lower_level_solver": lower.name,
         "solver": lower.profile.name,
     }
-    if (routes := statement.case.routes).is_logit:
+    routes = statement.case.routes
+    if routes.is_logit:
         outside = checked.outside_set
         facts["routes"] = {**vars(routes), "pair_cost": "logsum", "cheapest_outside": outside}
         if outside > _MANY_OUTSIDE:
@@ -101,7 +132,8 @@ def describe_equilibrium(
                 f"{routes.set} paths, because only congestion or a decision makes it cheap. Nobody "
                 "takes it, however large routes.dispersion is. Compare with shortest paths."
             )
-    system, persons = statement.system, equilibrium.total_trips
+    system = statement.system
+    persons = equilibrium.total_trips
     cars = float((equilibrium.demand / system.path_size).sum())
     if len(system.set_of) > len(system.path_size) or not np.isclose(cars, persons):
         facts |= {"person_trips": persons, "car_trips": cars}
@@ -114,9 +146,14 @@ def describe_equilibrium(
 def _with_added(
     tables: dict[str, Any], statement: Statement, equilibrium: Equilibrium
 ) -> dict[str, Columns]:
-    """An added variable by pair is a column of the od table, and any other is listed by name."""
-    case, layout, response = statement.case, statement.system.responses, equilibrium.response
-    pairs = case.travellers.ids
+    """Add the values of the variables that model files declared to a result's tables.
+
+    A variable that is indexed by pair becomes a column of the od table. The others are listed by
+    name in a table `responses`.
+    """
+    layout = statement.system.responses
+    response = equilibrium.response
+    pairs = statement.case.travellers.ids
     listed: dict[str, float] = {}
     for name in statement.system.unknowns.names[1:]:
         positions = layout.positions(name)
@@ -133,10 +170,13 @@ def _with_added(
 def _tables(
     case: Case, equilibrium: Equilibrium, checked: Check, limits: LimitState
 ) -> dict[str, Any]:
-    network, inputs, travellers = case.network, equilibrium.inputs, case.travellers
-    links, zones, turns = (limits[equilibrium.system.loads.span(own.load)] for own in FACILITIES)
-    ids = map(list, zip(*travellers.ids, strict=True))
-    node_ids, zone_nodes = network.nodes, set(case.zones.node.tolist())
+    """Build an equilibrium's tables of links, zones, O-D pairs and nodes, and of any turns."""
+    network = case.network
+    inputs = equilibrium.inputs
+    links, zones, turns = (limits[equilibrium.system.loads.span(kind.load)] for kind in FACILITIES)
+    ids = map(list, zip(*case.travellers.ids, strict=True))
+    node_ids = network.nodes
+    zone_nodes = set(case.zones.node.tolist())
     coordinates = network.coordinates
     if coordinates is None:
         coordinates = np.full((len(node_ids), 2), np.nan)
@@ -180,10 +220,15 @@ def _tables(
 
 
 def _turns(case: Case, equilibrium: Equilibrium, state: LimitState) -> Columns:
-    """List the turns of the turn table. A banned one has no flow, and takes for ever."""
-    network, turns = case.network, case.network.turns
+    """Build the result's table of the turns that the user listed, with their flows and times.
+
+    A banned turn has no flow, and an infinite time.
+    """
+    network = case.network
+    turns = network.turns
 
     def listed(name: str, values: Any) -> Any:
+        """Spread values by open turn into the column `name`, with a row for each listed turn."""
         column = np.full(len(turns), _WHEN_CLOSED.get(name, 0.0))
         column[~turns.banned] = values
         return column[turns.listed]
@@ -201,7 +246,9 @@ def _turns(case: Case, equilibrium: Equilibrium, state: LimitState) -> Columns:
 
 
 def _links(case: Case, equilibrium: Equilibrium, checked: Check, state: LimitState) -> Columns:
-    network, flow = case.network, equilibrium["flow"]
+    """Build the result's links table. Closed links are put back in their rows of the input file."""
+    network = case.network
+    flow = equilibrium["flow"]
     is_open = abs(equilibrium.system.arc_load) @ equilibrium.system.commodities.is_open.ravel() > 0
     values = state.columns(np.where(is_open[: len(flow)], equilibrium.cost_of("flow"), np.inf))
     travel_time = np.where(state.size > 0, checked.travel_time, np.inf)
@@ -213,7 +260,7 @@ def _links(case: Case, equilibrium: Equilibrium, checked: Check, state: LimitSta
         **{name: v.tolist() for name, v in (values | links_by_class(case, equilibrium)).items()},
     }
     for link in sorted(network.closed, key=lambda link: link.position):
-        own = {"link": link.id, "from": link.tail, "to": link.head, "capacity": link.capacity}
+        given = {"link": link.id, "from": link.tail, "to": link.head, "capacity": link.capacity}
         for name, column in columns.items():
-            column.insert(link.position, (_WHEN_CLOSED | own).get(name, 0.0))
+            column.insert(link.position, (_WHEN_CLOSED | given).get(name, 0.0))
     return columns
