@@ -41,7 +41,7 @@ def read_route_set(lower: LowerModel, system: FlowSystem) -> RouteSet:
     return RouteSet.efficient(system.commodities, free_flow)
 
 
-def shown_paths(routes: RouteSet, lower: LowerModel, system: FlowSystem) -> PathSet:
+def paths_to_build_over(routes: RouteSet, lower: LowerModel, system: FlowSystem) -> PathSet:
     """Choose the routes over which an edited Pyomo model is built: all, or a sample if too many.
 
     The sample only serves to detect terms in path flows, which a link-based loading would miss. It

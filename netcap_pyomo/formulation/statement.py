@@ -124,10 +124,10 @@ class Statement:
                 other._routes = RouteSet.efficient(roads, self.routes.free_flow)
             vars(other).pop("listed", None)
         if self._shown is not None:
-            from netcap_pyomo.formulation.read_routes import shown_paths
+            from netcap_pyomo.formulation.read_routes import paths_to_build_over
 
             # A model file may hold terms in the routes themselves, which are now other routes.
-            other._shown = shown_paths(other.routes, self.live, other.system)
+            other._shown = paths_to_build_over(other.routes, self.live, other.system)
             other._live = None
             vars(other).pop("costs", None)
         return other
@@ -200,7 +200,7 @@ class Statement:
             refuse_unlistable_case(self.case)
         probe = Probe.of(Commodities.of(self.case))
         probed = live = self._build(probe.routes, guarded=not is_shown, lenient=is_shown)
-        from netcap_pyomo.formulation.read_routes import read_route_set, shown_paths
+        from netcap_pyomo.formulation.read_routes import paths_to_build_over, read_route_set
         from netcap_pyomo.formulation.read_system import read_flow_system
         from netcap_pyomo.nlp.components import building
 
@@ -215,7 +215,7 @@ class Statement:
             # A file that failed has not edited the costs yet, and those decide the set.
             for _ in range(2 * is_shown):
                 assert routes is not None
-                paths = shown_paths(routes, live, system)
+                paths = paths_to_build_over(routes, live, system)
                 if shown and np.array_equal(shown.arcs, paths.arcs):
                     break
                 shown, live = paths, self._build(paths.routes(system.commodities), guarded=True)
