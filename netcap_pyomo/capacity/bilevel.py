@@ -320,7 +320,7 @@ class Trial:
         with self.problem.control.phase("sensitivity"):
             for k in range(len(self.decision)):
                 change = changes[:, [k]].toarray()[:, 0]
-                slopes[:, k] += by_response @ self.equilibrium.held_change(change)
+                slopes[:, k] += by_response @ self.equilibrium.change_at_fixed_shares(change)
         return slopes
 
     def upper_model(self) -> UpperModel:

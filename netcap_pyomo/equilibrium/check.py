@@ -1,13 +1,18 @@
-"""Holds an equilibrium against the Pyomo model's own expressions before it is reported."""
+"""Verify an equilibrium against the Pyomo model's own expressions, before it is reported.
+
+Pyomo differentiates the objective at the equilibrium, apart from any solver. The costs and the
+logit shares must agree with those derivatives. Logit routes are also loaded again by other code.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from netcap_pyomo.arrays import Floats, totals
+from netcap_pyomo.arrays import Bools, Floats, totals
+from netcap_pyomo.equilibrium.acceptance import require_rising
 from netcap_pyomo.equilibrium.logit_check import load_again
-from netcap_pyomo.equilibrium.path_model import model_at, set_flows
-from netcap_pyomo.equilibrium.state import Equilibrium, require_rising
+from netcap_pyomo.equilibrium.path_model import model_at, set_path_flows
+from netcap_pyomo.equilibrium.state import Equilibrium
 from netcap_pyomo.errors import ModelError, SolverError
 from netcap_pyomo.formulation.costs import NO_LOAD
 from netcap_pyomo.formulation.paths import PathSet
@@ -15,156 +20,240 @@ from netcap_pyomo.formulation.shortest import ShortestPaths
 from netcap_pyomo.formulation.statement import Statement
 from netcap_pyomo.formulation.system import LEAST_SUPPLY
 
-_COST_TOLERANCE, _SHARE_TOLERANCE, _BALANCE_TOLERANCE = 1e-8, 1e-7, 1e-9
-"""How far the model may differ: relative to a cost, in a share, and relative to all trips."""
-_IDLE = 1e-9
+_COST_TOLERANCE = 1e-8
+"""The relative error that is allowed in a cost."""
+_SMALL_COST = 1e-3
+"""A cost below this share of a typical trip's is compared as if it were that large."""
+_EMPTY_COST_TOLERANCE = 1e-3
+"""The relative error that is allowed in the cost of a load of 0."""
+_SHARE_TOLERANCE = 1e-7
+"""The error that is allowed in a share, beyond `_RESIDUAL_FACTOR` times the solver's residual."""
+_RESIDUAL_FACTOR = 100
+_BALANCE_TOLERANCE = 1e-9
+"""The error that is allowed in a balance equation, as a share of all trips."""
+_LEAST_CHECKED_SUPPLY = 1e-9
 """In units of the flow scale, a supply below this is too small for its shares to be checked."""
+_LEAST_SHARE = 1e-80
+"""It stands for a share of 0, whose logarithm has no value."""
 
 
 class Check(NamedTuple):
-    """What the model itself says at an equilibrium."""
+    """The values that the Pyomo model gives at a verified equilibrium, and the error it found."""
 
     residual: float
     """The worst relative error in a cost, or error in a destination share."""
     objective: float
     travel_time: Floats
+    """By link."""
     link_cost: Floats
-    """As the model states it, which an added term or a constraint's dual is no part of."""
+    """By link: the model's `link_cost`, without any added term or constraint's dual."""
     search_time: Floats
+    """By zone."""
     outside_set: float = 0.0
     """With logit routes: the share of the trips whose cheapest route is not in the set."""
 
 
 def check(statement: Statement, equilibrium: Equilibrium) -> Check:
+    """Verify an equilibrium against the Pyomo model, and return the model's own values there.
+
+    Raises ModelError or SolverError if they disagree.
+    """
     statement = statement.at(equilibrium.inputs)
     require_rising(statement, equilibrium.inputs, equilibrium.load)
-    point = equilibrium.inputs.vector, equilibrium.response, equilibrium.cost
-    found = statement.remember(
-        np.concatenate(point).tobytes(), lambda: _check(statement, equilibrium)
-    )
-    return _check_routes(statement, equilibrium, found) if statement.case.routes.is_logit else found
+    key = np.concatenate([equilibrium.inputs.vector, equilibrium.response, equilibrium.cost])
+    found = statement.remember(key.tobytes(), lambda: _check_by_model(statement, equilibrium))
+    if statement.case.routes.is_logit:
+        return _check_logit_routes(statement, equilibrium, found)
+    return found
 
 
-def _check_routes(statement: Statement, equilibrium: Equilibrium, found: Check) -> Check:
-    """Load a plain logit again. Any other has been judged by the model's own slopes."""
-    system, demand, cost = equilibrium.system, equilibrium.demand, equilibrium.arc_cost
-    if statement.costs.why_not_separable:
-        by_path = equilibrium.path_set.sums(cost)
-        least = by_path[equilibrium.path_set.least(by_path)]
-    else:
-        with np.errstate(all="ignore"):
-            on_arcs, logsum, least = load_again(statement, equilibrium)
-        load = system.arc_load @ on_arcs + system.direct_load.at(
-            equilibrium.inputs, equilibrium.unknowns
-        )
-        off = max(
-            np.abs(load - equilibrium.load).sum() / (load.sum() or 1.0),
-            np.abs(logsum - equilibrium.pair_cost).max() / equilibrium.time_scale,
-        )
-        _require_logit_routes(off, equilibrium)
-        found = found._replace(residual=max(found.residual, float(off)))
-    is_outside = ShortestPaths(system.commodities, cost).cost < (1 - _COST_TOLERANCE) * least
-    return found._replace(outside_set=float(demand @ is_outside / (demand.sum() or 1.0)))
-
-
-def _require_logit_routes(off: float, equilibrium: Equilibrium) -> None:
-    if not off <= _SHARE_TOLERANCE + 100 * equilibrium.relative_gap:
-        raise SolverError(
-            f"Loaded again, the logit routes are off by {off:.1e}. Report this defect."
-        )
-
-
-def _check(statement: Statement, equilibrium: Equilibrium) -> Check:
+def _check_by_model(statement: Statement, equilibrium: Equilibrium) -> Check:
+    """Evaluate the Pyomo model at an equilibrium, and verify its costs and logit shares."""
     from netcap_pyomo.nlp.components import building
-    from netcap_pyomo.nlp.evaluation import by_index, set_values, slopes_of
+    from netcap_pyomo.nlp.evaluation import by_index
 
-    case, system, is_logit = statement.case, statement.system, statement.case.routes.is_logit
+    case, system = statement.case, statement.system
+    is_logit = case.routes.is_logit
     is_listed = is_logit and isinstance(equilibrium.paths, PathSet)
     lower = statement.listed if is_listed else statement.live
     if lower.has_own_balances and not is_logit:
         _require_balanced(statement, equilibrium)
-    load, cost, shares = equilibrium.load, equilibrium.cost, equilibrium.shares
-    inputs, set_of = system.with_stand_ins(equilibrium.inputs), system.set_of
-    supply = system.supply.at(inputs, equilibrium.unknowns) / system.flow_scale
-    chosen = system.flow_scale * np.maximum(supply, LEAST_SUPPLY)[set_of] * system.size
-    chosen *= np.maximum(shares, 1e-80)
-    counted = system.is_open & (supply > _IDLE)[set_of]
     with building():
-        set_values(lower.inputs, inputs.vector)
-        values = np.maximum(load, NO_LOAD), chosen, equilibrium.unknowns[len(shares) :]
-        set_values(lower.responses, np.concatenate(values))
-        skipped = {id(lower.choices[k]) for k in np.flatnonzero(~counted).tolist()}
-        if is_listed:
-            set_flows(lower, equilibrium)
-        elif is_logit:
-            unlisted = [*lower.path_flows, *lower.routed]
-            set_values(unlisted, np.full(len(unlisted), NO_LOAD))
-        objective, partials = slopes_of(lower.objective.expr, lower.integrands, skipped)
-        for row, dual in zip(lower.side_rows, equilibrium.duals.tolist(), strict=True):
-            for key, slope in slopes_of(row.body, lower.integrands, skipped)[1].items():
-                partials[key] += dual * slope
-        time, link_cost = (
-            by_index(lower.model, n, case.network.links) for n in ("link_time", "link_cost")
-        )
+        is_checked = _write_equilibrium(statement, lower, equilibrium)
+        objective, gradient = _objective_and_gradient(lower, equilibrium.duals, is_checked)
+        travel_time = by_index(lower.model, "link_time", case.network.links)
+        link_cost = by_index(lower.model, "link_cost", case.network.links)
         search_time = by_index(lower.model, "search_time", case.zones.ids)
-    by_load, by_choice = (
-        np.array([partials.get(id(v), 0.0) for v in own]) for own in (lower.loads, lower.choices)
+
+    cost_error = _check_costs(statement, equilibrium, _entries(gradient, lower.loads))
+    share_error = _check_shares(
+        statement, equilibrium, _entries(gradient, lower.choices), is_checked
+    )
+    if is_listed:
+        _check_listed_routes(lower, equilibrium, gradient)
+    elif is_logit:
+        # The model holds no routes. Their entropy is what the logsums save on the arcs' costs.
+        demand = equilibrium.demand
+        arc_flow = equilibrium.paths.on_arcs(demand, system.arc_load.shape[1])
+        objective += float(demand @ equilibrium.pair_cost - arc_flow @ equilibrium.arc_cost)
+    residual = max(cost_error, share_error)
+    return Check(residual, lower.objective_unit * objective, travel_time, link_cost, search_time)
+
+
+def _write_equilibrium(statement: Statement, lower: Any, equilibrium: Equilibrium) -> Bools:
+    """Set the variables of a `LowerModel` to an equilibrium, with tiny stand-ins for zeros.
+
+    Returns, by choice, whether it is open and its set has enough trips for its share to be checked.
+    """
+    from netcap_pyomo.nlp.evaluation import set_values
+
+    system = statement.system
+    inputs = system.with_stand_ins(equilibrium.inputs)
+    supply = system.supply.at(inputs, equilibrium.unknowns) / system.flow_scale
+    choices = system.flow_scale * np.maximum(supply, LEAST_SUPPLY)[system.set_of] * system.size
+    choices *= np.maximum(equilibrium.shares, _LEAST_SHARE)
+    loads = np.maximum(equilibrium.load, NO_LOAD)
+    extras = equilibrium.unknowns[len(choices) :]
+    set_values(lower.inputs, inputs.vector)
+    set_values(lower.responses, np.concatenate([loads, choices, extras]))
+    if statement.case.routes.is_logit:
+        if isinstance(equilibrium.paths, PathSet):
+            set_path_flows(lower, equilibrium)
+        else:
+            route_variables = [*lower.path_flows, *lower.routed]
+            set_values(route_variables, np.full(len(route_variables), NO_LOAD))
+    return system.is_open & (supply > _LEAST_CHECKED_SUPPLY)[system.set_of]
+
+
+def _objective_and_gradient(
+    lower: Any, duals: Floats, is_checked: Bools
+) -> tuple[float, dict[int, float]]:
+    """Return a `LowerModel`'s objective and its Lagrangian's gradient, keyed by variables' `id`.
+
+    `duals` are those of the side constraints. Terms of choices that are not checked are skipped.
+    """
+    from netcap_pyomo.nlp.evaluation import slopes_of
+
+    skipped = {id(lower.choices[k]) for k in np.flatnonzero(~is_checked).tolist()}
+    objective, gradient = slopes_of(lower.objective.expr, lower.integrands, skipped)
+    for row, dual in zip(lower.side_rows, duals.tolist(), strict=True):
+        _, row_gradient = slopes_of(row.body, lower.integrands, skipped)
+        for variable, slope in row_gradient.items():
+            gradient[variable] += dual * slope
+    return objective, gradient
+
+
+def _entries(gradient: dict[int, float], variables: list[Any]) -> Floats:
+    """Return a gradient's entries for a list of Pyomo variables, with 0 for any that it lacks."""
+    return np.array([gradient.get(id(variable), 0.0) for variable in variables])
+
+
+def _check_costs(statement: Statement, equilibrium: Equilibrium, stated: Floats) -> float:
+    """Return the largest relative error of the equilibrium's costs against those the model states.
+
+    Raises ModelError if it is too large. Both costs are by load.
+    """
+    solved = equilibrium.cost
+    size = np.maximum(np.abs(solved), _SMALL_COST * equilibrium.time_scale)
+    error = np.abs(stated - solved) / size
+    # A power below 1 is so steep at no load that a solver's stand-in for none shows in its cost.
+    error[(equilibrium.load == 0) & (solved > stated) & (error < _EMPTY_COST_TOLERANCE)] = 0.0
+    if error.max() <= _COST_TOLERANCE:
+        return float(error.max())
+    worst = int(np.argmax(np.nan_to_num(error, nan=np.inf)))
+    other_remedy = ""
+    if not statement.costs.why_not_separable:
+        other_remedy = ", or use `--solver sab-evans`, which needs no integrals"
+    raise ModelError(
+        f"The cost of {statement.describe(worst)} is {stated[worst]:.9g} as the model states it, "
+        f"but was solved as {solved[worst]:.9g}. It may curve too sharply for quadrature: set its "
+        f"entry of the integral yourself{other_remedy}."
     )
 
-    off = np.abs(by_load - cost) / np.maximum(np.abs(cost), 1e-3 * equilibrium.time_scale)
-    # A power below 1 is so steep at no load that a solver's stand-in for none shows in its cost.
-    off[(load == 0) & (cost > by_load) & (off < 1e-3)] = 0.0
-    if not off.max() <= _COST_TOLERANCE:
-        worst = int(np.argmax(np.nan_to_num(off, nan=np.inf)))
-        evans = ", or use `--solver sab-evans`, which needs none" * (
-            not statement.costs.why_not_separable
-        )
-        raise ModelError(
-            f"The cost of {statement.describe(worst)} is {by_load[worst]:.9g} as the model states "
-            f"it, but was solved as {cost[worst]:.9g}. It may bend too sharply for quadrature: set "
-            f"its entry of the integral yourself{evans}."
-        )
 
-    travel = system.travel_cost(equilibrium.pair_cost, cost)[: len(shares)]
-    total = np.where(counted, system.size * (by_choice + travel), 0.0)
-    dearer = np.abs(total - totals(set_of, shares * total)[set_of])
-    in_shares = float((shares * dearer).max() * case.usual_dispersion)
-    if not in_shares <= _SHARE_TOLERANCE + 100 * equilibrium.logit_residual:
+def _check_shares(
+    statement: Statement, equilibrium: Equilibrium, direct_cost: Floats, is_checked: Bools
+) -> float:
+    """Return the largest error in a logit share, and raise SolverError if it is too large.
+
+    With its `direct_cost`, which is the model's derivative by it, every choice of a set must cost
+    the same in all. A difference in cost times θ and the share is, to first order, the share's
+    error.
+    """
+    system, shares = statement.system, equilibrium.shares
+    travel_cost = system.travel_cost(equilibrium.pair_cost, equilibrium.cost)[: len(shares)]
+    full_cost = np.where(is_checked, system.size * (direct_cost + travel_cost), 0.0)
+    set_mean = totals(system.set_of, shares * full_cost)[system.set_of]
+    error = float((shares * np.abs(full_cost - set_mean)).max() * statement.case.usual_dispersion)
+    if not error <= _SHARE_TOLERANCE + _RESIDUAL_FACTOR * equilibrium.logit_residual:
         raise SolverError(
-            f"By the model's own expressions, the destination shares are off by {in_shares:.1e}. "
+            f"By the model's own expressions, the destination shares are off by {error:.1e}. "
             "Report this defect."
         )
-    if is_listed:
-        _require_equal_routes(lower, equilibrium, partials)
-    elif is_logit:
-        # The routes' entropy is what the logsums save on the costs of the arcs.
-        on_arcs = equilibrium.paths.on_arcs(equilibrium.demand, system.arc_load.shape[1])
-        objective += float(
-            equilibrium.demand @ equilibrium.pair_cost - on_arcs @ equilibrium.arc_cost
+    return error
+
+
+def _check_listed_routes(lower: Any, equilibrium: Equilibrium, gradient: dict[int, float]) -> None:
+    """Raise SolverError unless the listed routes' shares are a logit of the model's own costs.
+
+    With the derivative of its entropy term, which `gradient` holds, each route must cost the
+    logsum.
+    """
+    paths, path_size = equilibrium.path_set, equilibrium.system.path_size
+    by_total = np.zeros(len(path_size))
+    by_total[np.diff(paths.pair_start) > 1] = _entries(gradient, lower.routed)
+    entropy_cost = by_total[paths.pair] + _entries(gradient, lower.path_flows)
+    cost = entropy_cost / path_size[paths.pair] + paths.sums(equilibrium.arc_cost)
+    error = paths.share * np.abs(cost - equilibrium.pair_cost[paths.pair])
+    _require_small_route_error(error.max() / equilibrium.time_scale, equilibrium)
+
+
+def _check_logit_routes(statement: Statement, equilibrium: Equilibrium, found: Check) -> Check:
+    """Verify logit route flows by an independent loading, and return `found` with the findings.
+
+    It also measures the share of trips whose cheapest route is outside the route set. A model that
+    is not separable is not loaded again, since its routes need not follow a plain logit.
+    """
+    system, demand, arc_cost = equilibrium.system, equilibrium.demand, equilibrium.arc_cost
+    if statement.costs.why_not_separable:
+        path_cost = equilibrium.path_set.sums(arc_cost)
+        least_in_set = path_cost[equilibrium.path_set.least(path_cost)]
+    else:
+        with np.errstate(all="ignore"):
+            arc_flow, logsum, least_in_set = load_again(statement, equilibrium)
+        direct_load = system.direct_load.at(equilibrium.inputs, equilibrium.unknowns)
+        load = system.arc_load @ arc_flow + direct_load
+        load_error = np.abs(load - equilibrium.load).sum() / (load.sum() or 1.0)
+        logsum_error = np.abs(logsum - equilibrium.pair_cost).max() / equilibrium.time_scale
+        error = float(max(load_error, logsum_error))
+        _require_small_route_error(error, equilibrium)
+        found = found._replace(residual=max(found.residual, error))
+    shortest = ShortestPaths(system.commodities, arc_cost).cost
+    is_outside = shortest < (1 - _COST_TOLERANCE) * least_in_set
+    return found._replace(outside_set=float(demand @ is_outside / (demand.sum() or 1.0)))
+
+
+def _require_small_route_error(error: float, equilibrium: Equilibrium) -> None:
+    """Raise SolverError if an error found in the logit routes is more than the gap can explain."""
+    if not error <= _SHARE_TOLERANCE + _RESIDUAL_FACTOR * equilibrium.relative_gap:
+        raise SolverError(
+            f"An independent check finds the logit routes off by {error:.1e}. Report this defect."
         )
-    residual = max(float(off.max()), in_shares)
-    return Check(residual, lower.objective_unit * objective, time, link_cost, search_time)
-
-
-def _require_equal_routes(lower: Any, equilibrium: Equilibrium, slopes: dict[int, float]) -> None:
-    """With its own slope, which holds the logarithm of its share, each route costs the logsum."""
-    paths, size = equilibrium.path_set, equilibrium.system.path_size
-    by_total = np.zeros(len(size))
-    by_total[np.diff(paths.pair_start) > 1] = [slopes.get(id(v), 0.0) for v in lower.routed]
-    own = by_total[paths.pair] + [slopes.get(id(v), 0.0) for v in lower.path_flows]
-    cost = own / size[paths.pair] + paths.sums(equilibrium.arc_cost)
-    dearer = paths.share * np.abs(cost - equilibrium.pair_cost[paths.pair])
-    _require_logit_routes(dearer.max() / equilibrium.time_scale, equilibrium)
 
 
 def _require_balanced(statement: Statement, equilibrium: Equilibrium) -> None:
-    """The flow system was read from stand-in paths. Build the balances over the real ones."""
+    """Raise ModelError unless the model's balance equations hold on the equilibrium's real paths.
+
+    The solvers read those equations from a few stand-in paths, which an edit could treat
+    differently.
+    """
     from netcap_pyomo.nlp.evaluation import number
 
     lower = model_at(statement, equilibrium)
-    size = _BALANCE_TOLERANCE * (equilibrium.total_trips + statement.system.flow_scale)
-    for row in (row for row in lower.balances if not abs(number(row.body) - row.ub) <= size):
-        raise ModelError(
-            f"{row.name} does not hold for the paths that were found. A path must enter the "
-            "balances by a factor for its pair, plus a factor for each link that it takes."
-        )
+    allowed = _BALANCE_TOLERANCE * (equilibrium.total_trips + statement.system.flow_scale)
+    for row in lower.balances:
+        if not abs(number(row.body) - row.ub) <= allowed:
+            raise ModelError(
+                f"{row.name} does not hold for the paths that were found. A path's coefficient "
+                "there must be a factor for its pair, plus a factor for each link that it takes."
+            )

@@ -1,6 +1,8 @@
-"""Loads logit routes again by sums of matrix powers, which shares no code with either solver.
+"""An independent logit loading, by sums of matrix powers, to check the solvers' route flows.
 
-It finds the efficient links for itself, and keeps nothing from one run to the next.
+Let A hold the weight exp(−μ · cost) of each efficient edge. Then I + A + A² + … sums the weights
+of all routes between any two vertices. This shares no code with either solver. It finds the
+efficient edges for itself, and keeps nothing from one run to the next.
 """
 
 from typing import NamedTuple
@@ -20,56 +22,83 @@ _AT_ONCE = 2_000_000
 
 
 class Loaded(NamedTuple):
-    on_arcs: Floats
+    """The result of loading a demand onto logit routes at given costs."""
+
+    arc_flow: Floats
     logsum: Floats
-    least: Floats
+    """By commodity: the expected least cost of its routes."""
+    least_cost: Floats
     """By commodity: the cost of the cheapest route in the set."""
 
 
 def load_again(statement: Statement, equilibrium: Equilibrium) -> Loaded:
-    """Load the equilibrium's demand at its costs, by the plain logit that the model states."""
-    roads, cost, demand = equilibrium.system.commodities, equilibrium.arc_cost, equilibrium.demand
-    tree_of = np.repeat(np.arange(len(roads.tree_start) - 1), np.diff(roads.tree_start))
-    spread, found = (
-        statement.costs.inverse_route_dispersion,
-        Loaded(0 * cost, 0 * demand, 0 * demand),
-    )
+    """Load an equilibrium's demand onto logit routes at its costs, independently of the solvers."""
     if statement.case.routes.set == "all":
-        paths = statement.routes.paths()
-        by_pair, by_path = spread[tree_of], paths.sums(cost)
-        least = by_path[paths.least(by_path)]
-        logs = (least[paths.pair] - by_path) / by_pair[paths.pair]
-        flow = demand[paths.pair] * softmax(logs, paths.pair, np.True_)
-        logsum = least - by_pair * np.log(totals(paths.pair, np.exp(logs)))
-        return Loaded(paths.incidence(len(cost)) @ flow, logsum, least)
+        return _load_listed_routes(statement, equilibrium)
+    return _load_efficient_routes(statement, equilibrium)
 
-    graph, first, size = roads.graph, roads.tree_start[:-1], len(roads.graph.through)
-    free_flow = np.where(roads.is_open.ravel(), statement.routes.free_flow, np.inf)
-    for layer, empty in enumerate(free_flow.reshape(roads.is_open.shape)):
-        every = np.flatnonzero(roads.layer[first] == layer)
-        for trees in np.array_split(
-            every, min(len(every) * roads.edges // _AT_ONCE + 1, len(every))
-        ):
-            sources = roads.source[first[trees]]
-            tree, edge = np.nonzero(_is_efficient(graph, empty, sources))
-            tail, head = tree * size + graph.tail[edge], tree * size + graph.head[edge]
-            arc, roots = layer * roads.edges + edge, np.arange(len(trees)) * size + sources
-            own = np.flatnonzero(np.isin(tree_of, trees))
-            ends = np.searchsorted(trees, tree_of[own]) * size + roads.sink[own]
+
+def _load_listed_routes(statement: Statement, equilibrium: Equilibrium) -> Loaded:
+    """Load an equilibrium's demand at its costs by the logit formula, over a list of all routes."""
+    paths = statement.routes.paths()
+    pairs_by_tree = np.diff(equilibrium.system.commodities.tree_start)
+    inverse_dispersion = np.repeat(statement.costs.inverse_route_dispersion, pairs_by_tree)
+    arc_cost = equilibrium.arc_cost
+    path_cost = paths.sums(arc_cost)
+    least_cost = path_cost[paths.least(path_cost)]
+    logs = (least_cost[paths.pair] - path_cost) / inverse_dispersion[paths.pair]
+    flow = equilibrium.demand[paths.pair] * softmax(logs, paths.pair, np.True_)
+    logsum = least_cost - inverse_dispersion * np.log(totals(paths.pair, np.exp(logs)))
+    return Loaded(paths.incidence(len(arc_cost)) @ flow, logsum, least_cost)
+
+
+def _load_efficient_routes(statement: Statement, equilibrium: Equilibrium) -> Loaded:
+    """Load an equilibrium's demand at its costs onto Dial's efficient paths, by matrix series.
+
+    Each tree (one origin in one layer) gets its own copy of the graph's vertices. The copies of a
+    batch of trees form one block-diagonal matrix.
+    """
+    commodities = equilibrium.system.commodities
+    cost = equilibrium.arc_cost
+    demand = equilibrium.demand
+    graph = commodities.graph
+    vertices = len(graph.through)
+    inverse_dispersion = statement.costs.inverse_route_dispersion
+    first_pair = commodities.tree_start[:-1]
+    tree_of = np.repeat(np.arange(len(first_pair)), np.diff(commodities.tree_start))
+    free_flow = statement.routes.free_flow.reshape(commodities.is_open.shape)
+    free_flow = np.where(commodities.is_open, free_flow, np.inf)
+    arc_flow = np.zeros(len(cost))
+    logsum = np.zeros(len(demand))
+    least_cost = np.zeros(len(demand))
+
+    for layer, free_flow_cost in enumerate(free_flow):
+        layer_trees = np.flatnonzero(commodities.layer[first_pair] == layer)
+        batches = min(len(layer_trees) * commodities.edges // _AT_ONCE + 1, len(layer_trees))
+        for trees in np.array_split(layer_trees, batches):
+            size = len(trees) * vertices
+            sources = commodities.source[first_pair[trees]]
+            roots = np.arange(len(trees)) * vertices + sources
+            copy, edge = np.nonzero(_is_efficient(graph, free_flow_cost, sources))
+            tail = copy * vertices + graph.tail[edge]
+            head = copy * vertices + graph.head[edge]
+            arc = layer * commodities.edges + edge
+            pairs = np.flatnonzero(np.isin(tree_of, trees))
+            ends = np.searchsorted(trees, tree_of[pairs]) * vertices + commodities.sink[pairs]
 
             # Costs count from those of the cheapest routes, so the weights stay near 1.
-            least = _least(tail, head, cost[arc], roots, len(trees) * size)
-            extra = np.where(
-                np.isfinite(least[tail]), least[tail] + cost[arc] - least[head], np.inf
-            )
-            weight = np.exp(-extra / spread[trees][tree])
-            onward = sp.csr_array((weight, (head, tail)), (len(least),) * 2)
-            reaching = _series(onward, totals(roots, np.ones(len(roots)), len(least)))
-            leaving = _series(onward.T, totals(ends, demand[own] / reaching[ends], len(least)))
-            found.on_arcs[:] += totals(arc, reaching[tail] * weight * leaving[head], len(cost))
-            found.least[own] = least[ends]
-            found.logsum[own] = least[ends] - spread[tree_of[own]] * np.log(reaching[ends])
-    return found
+            least = _least_costs(tail, head, cost[arc], roots, size)
+            reduced_cost = least[tail] + cost[arc] - least[head]
+            reduced_cost[~np.isfinite(least[tail])] = np.inf
+            weight = np.exp(-reduced_cost / inverse_dispersion[trees][copy])
+            forward = sp.csr_array((weight, (head, tail)), (size, size))
+            from_root = _power_series(forward, totals(roots, np.ones(len(roots)), size))
+            to_ends = _power_series(forward.T, totals(ends, demand[pairs] / from_root[ends], size))
+            arc_flow += totals(arc, from_root[tail] * weight * to_ends[head], len(cost))
+            least_cost[pairs] = least[ends]
+            saving = inverse_dispersion[tree_of[pairs]] * np.log(from_root[ends])
+            logsum[pairs] = least[ends] - saving
+    return Loaded(arc_flow, logsum, least_cost)
 
 
 def _is_efficient(graph: RoadGraph, cost: Floats, sources: Ints) -> Bools:
@@ -105,17 +134,22 @@ def _is_efficient(graph: RoadGraph, cost: Floats, sources: Ints) -> Bools:
     return is_allowed & is_efficient
 
 
-def _least(tail: Ints, head: Ints, cost: Floats, roots: Ints, size: int) -> Floats:
-    """Parallel edges stay entries of their own, which the search honours."""
+def _least_costs(tail: Ints, head: Ints, cost: Floats, roots: Ints, size: int) -> Floats:
+    """Return the least cost from the nearest root to each of `size` vertices, along these edges.
+
+    The matrix is built by hand, so that parallel edges stay apart and their costs are not summed.
+    """
     order = np.argsort(tail, kind="stable")
     starts = np.searchsorted(tail[order], np.arange(size + 1))
     matrix = sp.csr_array((cost[order], head[order], starts), (size, size))
     return np.asarray(dijkstra(matrix, indices=roots, min_only=True))
 
 
-def _series(matrix: sp.csr_array, term: Floats) -> Floats:
-    """Return (I + A + A² + …) · term, which ends, since the graph of A has no cycle."""
-    total = term.copy()
-    while (term := matrix @ term).any():
+def _power_series(matrix: sp.csr_array, vector: Floats) -> Floats:
+    """Return (I + A + A² + …) · vector for a matrix A of an acyclic graph, whose series ends."""
+    total = vector.copy()
+    term = matrix @ vector
+    while term.any():
         total += term
+        term = matrix @ term
     return total

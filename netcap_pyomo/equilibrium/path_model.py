@@ -1,4 +1,4 @@
-"""An equilibrium as listed paths, and as a Pyomo model over those paths."""
+"""Convert an equilibrium into listed paths, and into a Pyomo model over those paths."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from netcap_pyomo.formulation.statement import Statement
 
 
 def model_at(statement: Statement, equilibrium: Equilibrium) -> Any:
-    """Return a fresh `LowerModel` over the paths of an equilibrium, which holds its values."""
+    """Build a new `LowerModel` over an equilibrium's paths, and set it to that solution."""
     from netcap_pyomo.formulation.lower import LowerModel
     from netcap_pyomo.nlp.evaluation import set_values
 
@@ -20,29 +20,37 @@ def model_at(statement: Statement, equilibrium: Equilibrium) -> Any:
     lower = LowerModel(statement.formulation, statement.case, routes)
     set_values(lower.inputs, equilibrium.inputs.with_least_sizes().vector)
     set_values(lower.responses, equilibrium.response)
-    set_flows(lower, equilibrium)
+    set_path_flows(lower, equilibrium)
     return lower
 
 
-def set_flows(lower: Any, equilibrium: Equilibrium) -> None:
-    """Give a model over its paths their flows. A logit route keeps a trace, for its logarithm."""
+def set_path_flows(lower: Any, equilibrium: Equilibrium) -> None:
+    """Set the path flow variables of a `LowerModel` to those of an equilibrium on the same paths.
+
+    A logit route's flow is kept just above 0, so that its logarithm has a value.
+    """
     from netcap_pyomo.nlp.evaluation import set_values
 
-    paths, least = equilibrium.path_set, NO_LOAD * lower.case.routes.is_logit
+    paths = equilibrium.path_set
+    least = NO_LOAD if lower.case.routes.is_logit else 0.0
     demand = np.maximum(equilibrium.demand, least) / equilibrium.system.path_size
     set_values(lower.path_flows, np.maximum(paths.share, least) * demand[paths.pair])
-    set_values(lower.routed, demand[np.diff(paths.pair_start) > 1])
+    has_several_paths = np.diff(paths.pair_start) > 1
+    set_values(lower.routed, demand[has_several_paths])
 
 
 def with_paths(statement: Statement, equilibrium: Equilibrium) -> Equilibrium:
-    """Return it with its paths listed, also if a link-based loading solved it."""
+    """Return the equilibrium with its routes as an explicit list of paths.
+
+    If Dial's algorithm solved it, every logit route is listed and given its share.
+    """
     if isinstance(equilibrium.paths, PathSet):
         return equilibrium
     statement = statement.at(equilibrium.inputs)
     statement.require_listable()
-    paths, roads = statement.routes.paths(), equilibrium.system.commodities
-    spread = np.repeat(statement.costs.inverse_route_dispersion, np.diff(roads.tree_start))[
-        paths.pair
-    ]
-    logs = (equilibrium.pair_cost[paths.pair] - paths.sums(equilibrium.arc_cost)) / spread
-    return replace(equilibrium, paths=paths.with_shares(np.exp(logs)))
+    paths = statement.routes.paths()
+    pairs_by_tree = np.diff(equilibrium.system.commodities.tree_start)
+    inverse_dispersion = np.repeat(statement.costs.inverse_route_dispersion, pairs_by_tree)
+    above_logsum = paths.sums(equilibrium.arc_cost) - equilibrium.pair_cost[paths.pair]
+    shares = np.exp(-above_logsum / inverse_dispersion[paths.pair])
+    return replace(equilibrium, paths=paths.with_shares(shares))

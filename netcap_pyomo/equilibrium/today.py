@@ -9,31 +9,51 @@ from netcap_pyomo.equilibrium.state import Equilibrium, LowerLevel
 from netcap_pyomo.formulation.inputs import State
 from netcap_pyomo.formulation.system import PAIR_COST
 
+_RESPONSE_OF_FIELD = {
+    "flow": "flow",
+    "arrivals": "arrivals",
+    "turn_flow": "turn_flow",
+    "pair_cost": PAIR_COST,
+}
+"""For each field of `Today`, its name among the responses."""
+
 
 class Baselines:
-    """Each is solved when it is first asked for, with no decision changed."""
+    """The reference equilibria that limits can be measured from: today's traffic, and free flow.
+
+    Each has every decision at the model's own value, and is solved when it is first asked for.
+    """
 
     def __init__(self, lower: LowerLevel) -> None:
-        self._lower, self._statement = lower, lower.statement
+        self._lower = lower
+        self._statement = lower.statement
 
     @cached_property
     def fixed_only(self) -> Equilibrium:
+        """The equilibrium of the case's fixed trips alone, with no variable trips added."""
         return self._lower.solve(self._statement.inputs())
 
     def today(self) -> State:
+        """Return the inputs and the responses of today's traffic.
+
+        That is the equilibrium of the fixed trips, but for any values that `limits.today` gives.
+        """
         return self._today
 
     def free_flow(self) -> State:
+        """Return the inputs and the responses of the network with no trips on it."""
         return self._free_flow
 
     @cached_property
     def _today(self) -> State:
-        """`limits.today` overrides the case's own traffic, where it has the same ids."""
-        response, given = self.fixed_only.response, self._statement.case.today
-        for field, name in _FIELDS.items() if given else ():
-            positions = self._statement.system.responses.positions(name)
-            for index in positions.keys() & getattr(given, field).keys():
-                response[positions[index]] = getattr(given, field)[index]
+        response = self.fixed_only.response
+        given = self._statement.case.today
+        if given:
+            for field, name in _RESPONSE_OF_FIELD.items():
+                positions = self._statement.system.responses.positions(name)
+                values = getattr(given, field)
+                for index in positions.keys() & values.keys():
+                    response[positions[index]] = values[index]
         return self.fixed_only.inputs, response
 
     @cached_property
@@ -43,11 +63,13 @@ class Baselines:
         return empty.inputs, empty.response
 
     def as_data(self) -> Today:
-        """Today's traffic by id, for another case to be measured from."""
-        layout, loads = self._statement.system.responses, self._statement.system.loads.size
-        response = np.append(np.maximum(self._today[1][:loads], 0), self._today[1][loads:]).tolist()
-        by_id = {field: layout.positions(name).items() for field, name in _FIELDS.items()}
-        return Today(**{field: {i: response[k] for i, k in own} for field, own in by_id.items()})
-
-
-_FIELDS = {"flow": "flow", "arrivals": "arrivals", "turn_flow": "turn_flow", "pair_cost": PAIR_COST}
+        """Return today's flows and costs keyed by id, for another case to be measured from."""
+        system = self._statement.system
+        _, response = self._today
+        loads = system.loads.size
+        values = np.append(np.maximum(response[:loads], 0), response[loads:]).tolist()
+        fields = {}
+        for field, name in _RESPONSE_OF_FIELD.items():
+            positions = system.responses.positions(name)
+            fields[field] = {index: values[position] for index, position in positions.items()}
+        return Today(**fields)

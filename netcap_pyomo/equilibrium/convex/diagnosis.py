@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 
+from netcap_pyomo.equilibrium.acceptance import checked_arc_costs
 from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.convex.pricing import PricedPoint, side_tolerance
-from netcap_pyomo.equilibrium.state import UndefinedError, checked_arc_costs
+from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.nlp.evaluation import number
 

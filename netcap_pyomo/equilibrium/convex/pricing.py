@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netcap_pyomo.arrays import Floats
+from netcap_pyomo.equilibrium.acceptance import logit_tolerance, path_tolerance
 from netcap_pyomo.equilibrium.convex.point import Point
-from netcap_pyomo.equilibrium.state import logit_tolerance, path_tolerance
 from netcap_pyomo.formulation.paths import CHEAPER, PathSet
 from netcap_pyomo.formulation.shortest import ShortestPaths
 

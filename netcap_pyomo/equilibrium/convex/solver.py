@@ -6,6 +6,12 @@ import numpy as np
 
 from netcap_pyomo.arrays import softmax
 from netcap_pyomo.control import Control
+from netcap_pyomo.equilibrium.acceptance import (
+    require_destinations,
+    require_logit,
+    require_nonnegative,
+    require_rising,
+)
 from netcap_pyomo.equilibrium.convex import diagnosis
 from netcap_pyomo.equilibrium.convex.compiled import CompiledLower
 from netcap_pyomo.equilibrium.convex.condensed_kkt import KktCache
@@ -14,14 +20,7 @@ from netcap_pyomo.equilibrium.convex.point import Point
 from netcap_pyomo.equilibrium.convex.pricing import PricedPoint, price
 from netcap_pyomo.equilibrium.convex.restricted import RestrictedMaster
 from netcap_pyomo.equilibrium.convex.sensitivity import KktSensitivity
-from netcap_pyomo.equilibrium.state import (
-    Equilibrium,
-    Sensitivity,
-    require_logit,
-    require_positive,
-    require_rising,
-    require_supply,
-)
+from netcap_pyomo.equilibrium.state import Equilibrium, Sensitivity
 from netcap_pyomo.errors import SolverError
 from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.formulation.paths import PathSet
@@ -87,7 +86,7 @@ class PyomoSolver:
     ) -> Equilibrium:
         """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
         gap = gap or self._settings.gap
-        require_supply(self.statement, inputs)
+        require_destinations(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             point = self._starting_point(start, inputs)
@@ -219,4 +218,5 @@ def _as_equilibrium(priced: PricedPoint, inputs: Inputs, paths: PathSet) -> Equi
         logit_residual=priced.choice_residuals.logit,
         duals=point.duals,
     )
-    return require_positive(found)
+    require_nonnegative(found)
+    return found

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium import state
+from netcap_pyomo.equilibrium import acceptance
 from netcap_pyomo.equilibrium.dial.bushes import Bushes, LogitLoading, Neighbourhood, Splits
 from netcap_pyomo.equilibrium.kernel import all_cores
 from netcap_pyomo.equilibrium.separable.choice import ChoiceModel
@@ -80,7 +80,7 @@ class _Iterate:
         self._problem = problem
         self.load = load
         self.cost = problem.load_costs.at(load)
-        state.checked_arc_costs(problem.statement, self.cost)
+        acceptance.checked_arc_costs(problem.statement, self.cost)
         self.splits = problem.bushes.splits_at(self.cost)
         self.shares = problem.active.optimal_shares(self.splits.logsum, self.cost, shares)
         self.unknowns = problem.full_amount * self.shares
@@ -156,7 +156,7 @@ class DialSolver:
     ) -> Equilibrium:
         """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
         statement, system = self.statement, self.statement.system
-        state.require_supply(statement, inputs)
+        acceptance.require_destinations(statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         neighbourhood = None
         if start and isinstance(start.paths, Splits):
@@ -164,7 +164,7 @@ class DialSolver:
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             problem = _Problem(statement, self._bushes, inputs)
             if start is None:
-                state.require_logit(system, problem.choice_costs.inverse_dispersion)
+                acceptance.require_logit(system, problem.choice_costs.inverse_dispersion)
                 at = _Iterate(problem, np.zeros(system.loads.size), system.is_open.astype(float))
             else:
                 at = _Iterate(problem, np.maximum(start.load, 0), start.shares)
@@ -187,7 +187,8 @@ class DialSolver:
             relative_gap=at.gap,
             logit_residual=0.0,
         )
-        return state.require_positive(found)
+        acceptance.require_nonnegative(found)
+        return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
         """Return the Jacobian of an equilibrium's responses by its inputs, as an operator.
@@ -223,7 +224,7 @@ class DialSolver:
             at = _line_search(problem, before, direction)
             if at is before or _ROUNDING > at.gap > 0.5 * before.gap:
                 break
-        state.require_rising(self.statement, problem.inputs, at.load)
+        acceptance.require_rising(self.statement, problem.inputs, at.load)
         if (at.resulting_load < 0).any() or at.gap <= max(goal, _ROUNDING):
             return at
         raise SolverError(

@@ -12,7 +12,7 @@ import numpy as np
 
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.control import Control
-from netcap_pyomo.equilibrium import state
+from netcap_pyomo.equilibrium import acceptance
 from netcap_pyomo.equilibrium.evans.distribution import Distribution, routed_loads
 from netcap_pyomo.equilibrium.evans.fits import FIT_COLUMNS, LOAD, fit_costs, safe_step_length
 from netcap_pyomo.equilibrium.evans.generation import PathGenerator, PricedPaths, no_paths
@@ -126,11 +126,12 @@ class EvansSolver:
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
         """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
-        state.require_supply(self.statement, inputs)
+        acceptance.require_destinations(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
             found = self._iterate(inputs, start, gap or self.profile.lower.gap)
-            return state.require_positive(found)
+            acceptance.require_nonnegative(found)
+            return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
         """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
@@ -154,7 +155,7 @@ class EvansSolver:
             paths = start.path_set
             shares = start.shares.copy()
         else:
-            state.require_logit(system, problem.choice_costs.inverse_dispersion)
+            acceptance.require_logit(system, problem.choice_costs.inverse_dispersion)
             paths, shares = self._free_flow_start(problem)
         is_cold_with_classes = start is None and bool(system.commodities.layer.any())
         least_distance = np.inf
@@ -168,7 +169,7 @@ class EvansSolver:
             priced = self._price(cost, demand, paths)
             paths, gap = priced.paths, priced.relative_gap
             share_error = 0.0
-            share_tolerance = state.logit_tolerance(goal)
+            share_tolerance = acceptance.logit_tolerance(goal)
             if problem.has_choices:
                 logit_shares = active.logit_shares(priced.pair_cost, cost, shares)
                 share_error = float(np.abs(logit_shares - shares[active.choices]).max())
@@ -177,7 +178,7 @@ class EvansSolver:
             distance = max(
                 gap / goal,
                 share_error / share_tolerance,
-                priced.path_residual / state.path_tolerance(goal),
+                priced.path_residual / acceptance.path_tolerance(goal),
             )
             if distance <= 1:
                 break
@@ -188,7 +189,7 @@ class EvansSolver:
             else:
                 iterations_without_progress += 1
             if iterations_without_progress > _BEFORE_SUSPECTING_COSTS:
-                state.require_rising(self.statement, inputs, load)
+                acceptance.require_rising(self.statement, inputs, load)
             patience = _BEFORE_GIVING_UP if gap < _LARGE_GAP else _BEFORE_GIVING_UP_AT_LARGE_GAP
             if iterations_without_progress > patience:
                 raise SolverError(
@@ -219,7 +220,7 @@ class EvansSolver:
                 problem, alternatives, paths, shares, demand, load, excess_goal, share_goal
             )
 
-        state.require_rising(self.statement, inputs, load)
+        acceptance.require_rising(self.statement, inputs, load)
         shares[problem.idle.choices] = problem.idle.logit_shares(priced.pair_cost, cost, shares)
         active.require_convex(shares)
         return Equilibrium(
@@ -305,7 +306,7 @@ class EvansSolver:
 
     def _price(self, load_cost: Floats, demand: Floats, paths: PathSet) -> PricedPaths:
         """Add the shortest paths at these costs by load to the known ones, and measure the gap."""
-        arc_cost = state.checked_arc_costs(self.statement, load_cost)
+        arc_cost = acceptance.checked_arc_costs(self.statement, load_cost)
         return self._generator.price(arc_cost, demand, paths)
 
     def _load_kernels(self) -> None:
