@@ -65,6 +65,18 @@ def test_imports_run_one_way():
         assert LAYERS.index(layer(imported)) <= LAYERS.index(layer(file)), f"{file}: {imported}"
 
 
+def test_the_lower_levels_solvers_share_only_what_is_separable():
+    def folder(module):
+        return f"{module}..".split(".")[2] if layer(module) == "equilibrium" else ""
+
+    solvers = {"convex", "evans", "dial"}
+    for file, imported in import_graph(PACKAGE).edges:
+        if folder(imported) in solvers:
+            assert folder(file) == folder(imported), f"{file}: {imported}"
+        if folder(imported) == "separable":
+            assert folder(file) in ("separable", "evans", "dial"), f"{file}: {imported}"
+
+
 def test_tables_and_nlp_know_nothing_of_traffic():
     for file, imported in import_graph(PACKAGE).edges:
         if layer(file) in ("tables", "nlp", "scripts"):
