@@ -26,7 +26,7 @@ def amend_lower(m: Any, case: Case) -> None:
             raise InputError(f"link {a} needs the id of a zone as its cruising_zone, and has {j}")
 
 
-def add_cruising(m: Any, case: Case, a: Label, j: Label, share: float) -> None:
+def add_cruising(m: Any, case: Case, a: Label, j: Any, share: float) -> None:
     """Add a share of zone j's arrivals to the flow of link a.
 
     With classes they join their class's flow, so that they pay its tolls and distance costs too.

@@ -5,6 +5,7 @@ before or after another file adds a term such as a zone's size. So such a term i
 `trips_by_any_mode`, whose value is filled in once all the files have run.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -111,7 +112,7 @@ def car_only_notices(m: Any, objective: Any) -> dict[str, str]:
     totals = set(map(id, (m.component(_TOTALS) or {}).values()))
     cost = dict.fromkeys(map(id, by_car), 0.0)
     scale = dict(cost)
-    with temporary_values(by_car, np.full(len(by_car), np.e)):
+    with temporary_values(by_car, np.full(len(by_car), math.e)):
         for factor, term in summands(objective.expr, totals):
             unknowns = [] if term is None else variables_in(term)
             if len(unknowns) == 1 and id(unknowns[0]) in cost:
