@@ -1,7 +1,8 @@
-"""The Jacobians against finite differences of true equilibria.
+"""Checks the sensitivity analysis against finite differences of true equilibria.
 
-An optimum often lies on a kink, where there is no derivative. So the check is made at random
-points beside it, at which the origins that produce nothing still do.
+An optimum often lies on a kink, where there is no derivative. So directional derivatives are
+compared at random points near it. Origins that produce nothing at the optimum produce nothing at
+those points too, so their one-sided derivatives are checked as well.
 """
 
 from collections.abc import Iterator
@@ -9,128 +10,192 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Floats
+from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.interface import OBJECTIVE
 from netcap_pyomo.errors import SolverError
 
 TOLERANCE = 1e-4
-"""What `validate` allows the worst entry to be off by, as a share of the largest."""
-ROUGHLY = 0.02
-"""What "converged" allows all entries together to be off by. A city's kinks are too dense for a
-finite difference to get every entry right."""
+"""The error that `validate` allows in the worst derivative, as a share of the largest one."""
+ROUGH_TOLERANCE = 0.02
+"""The error that a converged search allows in all derivatives together. A city's kinks are too
+dense for a finite difference to get every entry right."""
+_NEGLIGIBLE_ERROR = 1e-3 * TOLERANCE
+"""The strict check tries no further step length once its error is this small."""
 _STEPS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-3)
 """As shares of the decisions' scales. Long steps cross kinks, and short ones drown in noise."""
 _TIGHT_GAP = 1e-14
-_SLIGHT = 1e-2
-"""Slopes below this share of what they change are judged as if they were that large."""
-_WATCHED = 40
+_SMALL_SLOPE = 1e-2
+"""A slope below this share of the quantity that it changes is judged as if it were that large."""
+_MOST_LIMITS = 40
+"""The slopes of this many limits are checked: those that are nearest to binding."""
+_DISTANCES = (1e-2, 1e-1, 0.4)
+"""How far below the answer the slopes are checked, as the largest share of trips taken away."""
+_STRICT_POINTS, _STRICT_DIRECTIONS = 2, 3
 
 
 def jacobian_error(at: Trial) -> float:
-    """The worst error of any entry, in random directions at two points well below `at`."""
+    """Return the largest relative error of the Jacobians, measured by finite differences.
+
+    This is the strict check of `validate`. It takes random directions at random points with fewer
+    trips than `at`. The error is infinite if no equilibrium could be solved for a difference.
+    """
     random = np.random.default_rng(0)
-    bases = (_beside(at, 0.4, _TIGHT_GAP, random) for _ in range(2))
-    errors = [e for base in bases for _ in range(3) for e in _errors(base, random, exact=True)]
-    return float(np.max(errors, initial=0))
+    errors = [0.0]
+    for _ in range(_STRICT_POINTS):
+        base = _nearby_point(at, max(_DISTANCES), _TIGHT_GAP, random)
+        for _ in range(_STRICT_DIRECTIONS):
+            errors += _slope_errors(base, random, is_strict=True)
+    return float(np.max(errors))
 
 
 def slopes_doubt(at: Trial) -> str | None:
-    """Why the slopes near `at` are not to be believed, if true equilibria contradict them.
+    """Return a warning if finite differences contradict the slopes near a point, and else None.
 
-    Wrong slopes fail at every point, so one point at which they pass is enough.
+    This is the rough check that a search must pass to count as converged. Wrong slopes fail at
+    every point, so one point at which they pass is enough.
     """
-    random, least = np.random.default_rng(0), np.inf
-    for distance in (1e-2, 1e-1, 0.4):
+    random = np.random.default_rng(0)
+    least_error = np.inf
+    for distance in _DISTANCES:
         try:
-            base = _beside(at, distance, None, random)
+            base = _nearby_point(at, distance, None, random)
         except SolverError:
             continue
-        least = np.fmin(least, np.max([0.0, *_errors(base, random, exact=False)]))
-        if least <= ROUGHLY:
+        error = np.max([0.0, *_slope_errors(base, random, is_strict=False)])
+        least_error = np.fmin(least_error, error)
+        if least_error <= ROUGH_TOLERANCE:
             return None
-    if least == np.inf:
+    if least_error == np.inf:
         return "The slopes could not be checked against true equilibria near the answer."
     return (
-        f"The slopes differ from finite differences of true equilibria by {least:.0%}, so the "
-        "answer is not shown to be an optimum, and its shadow prices may be wrong."
+        f"The slopes differ from finite differences of true equilibria by {least_error:.0%}, so "
+        "the answer may not be an optimum, and its shadow prices may be wrong."
     )
 
 
-def _beside(at: Trial, distance: float, gap: float | None, random: np.random.Generator) -> Trial:
-    """A point with up to that share fewer trips, and every other decision a little way off."""
-    problem, upper = at.problem, at.problem.upper
+def _nearby_point(
+    at: Trial, distance: float, gap: float | None, random: np.random.Generator
+) -> Trial:
+    """Solve the equilibrium at a random point near `at`, which is unlikely to lie on a kink.
+
+    Each production falls by up to the share `distance`. Every other decision moves away from its
+    nearer bound, by up to a tenth of that share of its scale.
+    """
+    problem = at.problem
+    upper = problem.upper
     problem.control.report("checking the Jacobians by finite differences")
     share = distance * random.uniform(0.125, 1, len(at.decision))
-    moved = np.clip(at.decision + 0.1 * share * _inwards(at), upper.low, upper.high)
+    moved = np.clip(at.decision + 0.1 * share * _inward_direction(at), upper.low, upper.high)
     decision = np.where(upper.is_demand, (1 - share) * at.decision, moved)
     equilibrium = problem.lower.solve(upper.inputs(decision), at.equilibrium, gap)
     return Trial(problem, decision, equilibrium)
 
 
-def _inwards(at: Trial) -> Floats:
-    """By decision: its scale, towards the further of its bounds."""
+def _inward_direction(at: Trial) -> Floats:
+    """Return a direction in which every decision has room to move, in units of its scale.
+
+    Productions rise, other decisions head for their further bound, and fixed ones stay put.
+    """
     upper = at.problem.upper
     sign = np.where(upper.high - at.decision < at.decision - upper.low, -1, 1)
     return np.where(upper.is_demand, 1, sign) * upper.scale * (upper.high > upper.low)
 
 
-def _errors(base: Trial, random: np.random.Generator, exact: bool) -> Iterator[float]:
-    """One error for each variable that is decided, so that none can hide behind another."""
-    problem, upper = base.problem, base.problem.upper
-    responses = problem.lower.statement.system.responses
-    limits = np.argsort(-base.excess)[: min(_WATCHED, np.count_nonzero(~upper.exempt))]
-    limits = np.append(limits, OBJECTIVE)[: len(limits) + 1 if base.is_defined else 0]
+def _slope_errors(base: Trial, random: np.random.Generator, is_strict: bool) -> Iterator[float]:
+    """Yield the relative errors of the derivatives at `base`, in random directions.
+
+    Each kind of decision, such as productions or prices, gets a direction to itself, so that an
+    error in one kind cannot hide behind the larger slopes of another.
+    """
+    upper = base.problem.upper
+    rows = _rows_to_check(base)
+    every_response = sp.eye_array(len(base.equilibrium.response), format="csr")
     for name in upper.base_inputs.layout.names:
-        direction = (
-            upper.is_input(name) * _inwards(base) * random.exponential(size=len(upper.scale))
-        )
+        weights = random.exponential(size=len(upper.scale))
+        direction = upper.is_input(name) * _inward_direction(base) * weights
         if not direction.any():
             continue
         change = upper.decision_inputs @ direction
-        every = sp.eye_array(responses.size, format="csr")
-        column = base.sensitivity.product(every, sp.csc_array(change[:, None]))[:, 0]
-        # SAB uses the Jacobian by rows as well as by columns, so the two must agree.
-        mix = random.random((1, len(column)))
-        row = base.sensitivity.product(sp.csr_array(mix), sp.eye_array(len(change), format="csc"))
-        size = mix[0] @ (np.abs(column) + TOLERANCE * np.abs(base.equilibrium.response))
-        yield abs(row[0] @ change - mix[0] @ column) / (size or 1.0)
-        slopes = np.concatenate([column, base.slopes(limits) @ direction])
-        yield _least_error(base, direction, limits, slopes, exact)
+        of_response = base.sensitivity.product(every_response, sp.csc_array(change[:, None]))[:, 0]
+        yield _adjoint_error(base, change, of_response, random)
+        slopes = np.concatenate([of_response, base.slopes(rows) @ direction])
+        yield _finite_difference_error(base, direction, rows, slopes, is_strict)
 
 
-def _least_error(
-    base: Trial, direction: Floats, limits: np.ndarray, slopes: Floats, exact: bool
+def _rows_to_check(base: Trial) -> Ints:
+    """Return the numbers of the limits that are nearest to binding, followed by `OBJECTIVE`.
+
+    The result is empty at a point where a limit or the objective has no value or no slope.
+    """
+    if not base.is_defined:
+        return np.empty(0, dtype=np.int64)
+    count = min(_MOST_LIMITS, np.count_nonzero(~base.problem.upper.exempt))
+    return np.append(np.argsort(-base.excess)[:count], OBJECTIVE)
+
+
+def _adjoint_error(
+    base: Trial, change: Floats, forward: Floats, random: np.random.Generator
 ) -> float:
-    """Over the lengths of step. The `exact` check takes second-order, one-sided differences."""
-    problem, layout = base.problem, base.problem.lower.statement.system.responses
+    """Return the relative difference between the adjoint and the forward sensitivities.
 
-    def measured(at: Trial) -> Floats:
-        return np.append(at.equilibrium.response, np.append(1 + at.excess, at.objective)[limits])
+    SAB uses the Jacobian J both by rows and by columns. For random weights w, this compares
+    (w J) · change with w · forward, where `forward` is J · change.
+    """
+    weights = random.random(len(forward))
+    every_input = sp.eye_array(len(change), format="csc")
+    row = base.sensitivity.product(sp.csr_array(weights[None]), every_input)[0]
+    size = weights @ (np.abs(forward) + TOLERANCE * np.abs(base.equilibrium.response))
+    return abs(row @ change - weights @ forward) / (size or 1.0)
 
-    def change(step: float) -> Floats:
-        problem.control.check()
-        decision, gap = base.decision + step * direction, _TIGHT_GAP if exact else None
-        there = problem.lower.solve(problem.upper.inputs(decision), base.equilibrium, gap)
-        return measured(Trial(problem, decision, there)) - measured(base)
 
-    # Flows, costs, limits and the objective have different units, so each is judged on its own.
+def _finite_difference_error(
+    base: Trial, direction: Floats, rows: Ints, slopes: Floats, is_strict: bool
+) -> float:
+    """Return the relative error of directional derivatives, at the step length that fits best.
+
+    `slopes` holds the derivatives of the equilibrium's responses, and then those of the limits and
+    the objective in `rows`. The strict check takes second-order one-sided differences and judges
+    the worst entry. The rough one takes first-order differences and judges the sum of the errors.
+    """
+    values = _checked_values(base, rows)
+    # Flows, costs, limits and the objective have different units, so each group is judged alone.
+    layout = base.equilibrium.system.responses
     costs = layout.span(layout.names[-1])
-    cuts = [costs.start, costs.stop, max(costs.stop, len(slopes) - 1)]
+    group_starts = [costs.start, costs.stop, max(costs.stop, len(slopes) - 1)]
 
-    def sizes(entries: Floats) -> Floats:
-        parts = (np.append(part, 0.0) for part in np.split(entries, cuts))
-        return np.array([np.linalg.norm(part, np.inf if exact else 1) for part in parts])
+    def group_norms(entries: Floats) -> Floats:
+        groups = (np.append(group, 0.0) for group in np.split(entries, group_starts))
+        return np.array([np.linalg.norm(group, np.inf if is_strict else 1) for group in groups])
 
-    least, slight = np.inf, _SLIGHT * sizes(measured(base)) + 1e-300
+    least_size = np.maximum(group_norms(slopes), _SMALL_SLOPE * group_norms(values) + 1e-300)
+    # A difference quotient is Σ weight · (the change after that multiple of the step) / step.
+    weights = {1: 2.0, 2: -0.5} if is_strict else {1: 1.0}
+    gap = _TIGHT_GAP if is_strict else None
+    good_enough = _NEGLIGIBLE_ERROR if is_strict else ROUGH_TOLERANCE
+    least_error = np.inf
     for step in _STEPS:
         try:
-            moved = change(step)
-            found = (4 * moved - change(2 * step)) / (2 * step) if exact else moved / step
+            trials = [_solve_at(base, base.decision + k * step * direction, gap) for k in weights]
         except SolverError:
             continue
-        errors = sizes(found - slopes) / np.maximum(np.maximum(sizes(slopes), sizes(found)), slight)
-        least = np.minimum(least, errors.max())
-        if not least > (1e-3 * TOLERANCE if exact else ROUGHLY):
+        changes = np.array([_checked_values(trial, rows) - values for trial in trials])
+        quotients = np.array(list(weights.values())) @ changes / step
+        errors = group_norms(quotients - slopes) / np.maximum(least_size, group_norms(quotients))
+        least_error = np.minimum(least_error, errors.max())
+        if not least_error > good_enough:
             break
-    return float(least)
+    return float(least_error)
+
+
+def _solve_at(base: Trial, decision: Floats, gap: float | None) -> Trial:
+    """Solve the equilibrium at a decision, which may be out of bounds, starting from `base`."""
+    problem = base.problem
+    problem.control.check()
+    equilibrium = problem.lower.solve(problem.upper.inputs(decision), base.equilibrium, gap)
+    return Trial(problem, decision, equilibrium)
+
+
+def _checked_values(at: Trial, rows: Ints) -> Floats:
+    """Return an equilibrium's responses, and then the limits and the objective in `rows`."""
+    return np.append(at.equilibrium.response, np.append(1 + at.excess, at.objective)[rows])
