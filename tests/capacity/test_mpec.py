@@ -149,6 +149,34 @@ def test_a_bound_below_a_verified_point_is_withheld(by_scip, monkeypatch):
     assert "withheld" in found.notices[-1]
 
 
+def test_validate_withholds_a_bound_of_scip_that_sab_beats(by_scip, monkeypatch):
+    add_bounds = scip._add_bounds
+
+    def too_tight(m, *others):
+        add_bounds(m, *others)
+        m.production[1].setub(4)
+
+    monkeypatch.setattr(scip, "_add_bounds", too_tight)
+    result = netcap.validate(BRAESS, mpec_solver="mpec-scip")
+    assert (result.verdict, result.mpec["upper_bound"]) == ("one is wrong", None)
+
+
+def test_the_bound_of_scip_is_true_with_classes(by_scip):
+    shares = {"classes.a.share": 0.6, "classes.b.share": 0.4}
+    found = by_scip(netcap.load_case("suite/trap-two-braess", shares))
+    assert (found.status, found.capacity) == ("converged", pytest.approx(121, abs=1e-3))
+    assert found.upper_bound == pytest.approx(121, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["one-class", "two-classes"])
+def test_the_bound_of_scip_is_true_beside_a_destination_that_nobody_chooses(by_scip, name):
+    """Rounding errors in that destination's trips once ruled out the optimum, or every point."""
+    case = FAULTS / "answers" / f"unchosen-{name}"
+    found, proof = by_scip(case), netcap.certify(case, workers=1)
+    assert found.status == proof.status == "converged"
+    assert found.upper_bound == pytest.approx(proof.capacity, rel=1e-4)
+
+
 def test_what_scip_cannot_take_is_refused(by_scip, profile_file, model_file, monkeypatch):
     with pytest.raises(netcap.InputError, match="too many paths"):
         by_scip("town")

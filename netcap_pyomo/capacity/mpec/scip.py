@@ -1,20 +1,18 @@
 """Solves the MPEC over all paths to global optimality. It shares no code with `certify`."""
 
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
-from pyomo.contrib.fbbt.fbbt import fbbt
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.mpec.paths import FEW_PATHS, all_paths
 from netcap_pyomo.capacity.mpec.rounds import run_mpec, true_equilibrium
+from netcap_pyomo.capacity.mpec.safe_bounds import tighten_bounds, widen_nonlinear_equations
 from netcap_pyomo.capacity.mpec.single_level import build_mpec, load_costs, scale_model
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.control import Control
@@ -26,7 +24,8 @@ from netcap_pyomo.nlp.problem import Options
 _SETTINGS = {
     "limits/gap": 2e-5,
     "misc/catchctrlc": False,
-    # A variable that is replaced by a sum loses its scale, and SCIP's bound can then be false.
+    # A variable that presolving replaces by others loses its scale, which can make the bound false.
+    "presolving/donotaggr": True,
     "presolving/donotmultaggr": True,
     # It takes most of the time on a small case, and a local search has run already.
     "heuristics/multistart/freq": -1,
@@ -117,8 +116,9 @@ def _hand_over(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, flo
         condition.we = pyo.Constraint(expr=condition.w == condition.c.body - condition.c.lb)
         condition.either = pyo.SOSConstraint(rule=lambda own: [own.v, own.w], sos=1)
         product.deactivate()
-    _add_bounds(m, at, paths)
     scale_model(m, objective, 1.0)
+    _add_bounds(m, at, paths)
+    widen_nonlinear_equations(m)
     # In units of its limit, a load's fourth power has no coefficient near SCIP's tolerances.
     factor, most = m.scaling_factor, 100 * at.equilibrium.total_trips
     for v in m.component_data_objects(pyo.Var):
@@ -150,10 +150,7 @@ def _add_bounds(m: Any, at: Trial, paths: PathSet) -> None:
     lower.production_balance.activate()
     for flow in (*lower.trips.values(), *lower.path_flow.values()):
         flow.setlb(0)
-    with suppress(InfeasibleConstraintException):  # SCIP will find the same.
-        fbbt(m)
-    for v in (v for v in m.component_data_objects(pyo.Var) if v.fixed):
-        v.bounds = None, None  # That has bounded an unlimited size from below by infinity.
+    tighten_bounds(m)
     if at.problem.is_smooth:
         lower.routed_balance.activate()
         return
