@@ -9,6 +9,8 @@ import numpy as np
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound import first
 from netcap_pyomo.capacity.checks import slope_check
+from netcap_pyomo.capacity.checks.uniqueness import undetermined_limits
+from netcap_pyomo.capacity.interface import OBJECTIVE
 from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.capacity.search import Search, in_words
 from netcap_pyomo.capacity.start import first_points
@@ -104,7 +106,7 @@ def validate(
                 clock.check()
             if not no_mpec:
                 sides["mpec"] = _run(cold, control, control.remaining)
-            verdict, explanation = _judge(sides, error, bound, restarts)
+            verdict, explanation = _judge(sides, error, restarts)
         except StoppedError as stop:
             verdict, explanation, stopped = "inconclusive", f"It was stopped early ({stop}).", True
         except SolverSetupError:
@@ -113,6 +115,20 @@ def validate(
             verdict, explanation = "inconclusive", f"A check gave no answer. {failure}"
             stopped = control.interrupted or control.remaining <= 0
         stopped |= any(side.search.status == "stopped" for side in sides.values())
+        if bound is not None and (name := _exceeding(sides, bound)):
+            verdict = "one is wrong"
+            explanation = (
+                f"The verified capacity from {_NAMES[name]} exceeds the relaxation's upper bound, "
+                "so that bound is false and is not reported."
+            )
+            bound = None
+        if name := _beating_scip(sides):
+            verdict = "one is wrong"
+            explanation = (
+                f"The verified point from {_NAMES[name]} beats SCIP's bound, so that bound is "
+                "false and is not reported."
+            )
+            sides["mpec"] = _without_bound(sides["mpec"])
         verdict, explanation = _with_relaxation(verdict, explanation, sides, bound)
 
         runs = {name: side.result for name, side in sides.items()}
@@ -224,16 +240,11 @@ def _with_relaxation(
     return verdict, explanation + local * (verdict == "agree")
 
 
-def _judge(
-    sides: dict[str, _Side], error: float, bound: float | None, restarts: dict[str, Any]
-) -> tuple[str, str]:
+def _judge(sides: dict[str, _Side], error: float, restarts: dict[str, Any]) -> tuple[str, str]:
     if error == np.inf:
         return "inconclusive", "No equilibrium could be solved for the finite differences."
     if not error <= slope_check.TOLERANCE:
         return "one is wrong", "SAB's Jacobians fail the finite-difference check."
-    for name, side in sides.items():
-        if bound is not None and side.result.capacity > bound * (1 + _REAL_GAIN):
-            return "one is wrong", f"The capacity from {_NAMES[name]} exceeds the upper bound."
     if "mpec" not in sides:
         return "inconclusive", "The MPEC is too large, so no second method checks SAB's answer."
     sides = {name: sides[name] for name in ("sab", "mpec")}
@@ -246,6 +257,12 @@ def _judge(
     same = "value of the edited objective" if upper.edited_objective else "capacity"
     if gap <= AGREEMENT:
         return "agree", f"SAB and the MPEC reach the same {same}, to {gap:.1e}."
+
+    if what := _undetermined(sides["sab"].best) or _undetermined(sides["mpec"].best):
+        return "inconclusive", (
+            f"They differ by {gap:.2%}, but the equilibrium does not determine {what}, so both "
+            "may be right. Give routes that tie a cost that rises with their flow."
+        )
 
     ends = {}
     for name, other in (("sab", "mpec"), ("mpec", "sab")):
@@ -270,6 +287,44 @@ def _judge(
         f"They differ by {gap:.2%}. Both points are feasible, and neither method improves on the "
         f"other's nearby. The better one is from {_NAMES[higher]}. {_MORE_STARTS}"
     )
+
+
+def _undetermined(answer: Trial) -> str | None:
+    """Name a binding limit, or the objective, whose value differs between equally good equilibria.
+
+    Returns None if there is no such thing at this answer.
+    """
+    binding = np.flatnonzero(answer.excess > -AGREEMENT).tolist()
+    rows = undetermined_limits(answer, [*binding, OBJECTIVE])
+    if not rows:
+        return None
+    if rows[0] == OBJECTIVE:
+        return "the value of the edited objective"
+    return f"the flow on {answer.problem.upper.describe(rows[0])}"
+
+
+def _exceeding(sides: dict[str, _Side], bound: float) -> str | None:
+    """Return the name of a method whose verified capacity exceeds an upper bound, if any does."""
+    most = bound * (1 + _REAL_GAIN)
+    return next((name for name, side in sides.items() if side.result.capacity > most), None)
+
+
+def _beating_scip(sides: dict[str, _Side]) -> str | None:
+    """Return the name of a method whose verified point beats SCIP's bound, if there is one."""
+    bound = sides["mpec"].search.bound if "mpec" in sides else None
+    if bound is None:
+        return None
+    for name, side in sides.items():
+        if side.best.objective - bound > _REAL_GAIN * side.best.objective_scale:
+            return name
+    return None
+
+
+def _without_bound(side: _Side) -> _Side:
+    """Return a global solver's run with its refuted bound removed, and marked as stalled."""
+    withheld = dict.fromkeys(("objective_bound", "upper_bound", "optimality_gap"))
+    summary = side.result.summary | withheld | {"status": "stalled"}
+    return replace(side, result=replace(side.result, summary=summary))
 
 
 def _restart(side: _Side, start: Trial, confined: bool) -> Trial | None:

@@ -3,17 +3,28 @@
 An optimum often lies on a kink, where there is no derivative. So directional derivatives are
 compared at random points near it. Origins that produce nothing at the optimum produce nothing at
 those points too, so their one-sided derivatives are checked as well.
+
+Only what an equilibrium determines is compared. Trips can move between equally short routes without
+changing any cost, as when two classes trade routes, or two routes have constant costs. The flows
+that this changes have no single derivative, so such a move is never counted as an error.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
 
 from netcap_pyomo.arrays import Floats, Ints
 from netcap_pyomo.capacity.bilevel import Trial
+from netcap_pyomo.capacity.checks.uniqueness import has_flat_cost
 from netcap_pyomo.capacity.interface import OBJECTIVE
+from netcap_pyomo.equilibrium import Equilibrium
+from netcap_pyomo.equilibrium.detours import used_detours
 from netcap_pyomo.errors import SolverError
+from netcap_pyomo.formulation.paths import PathSet
 
 TOLERANCE = 1e-4
 """The error that `validate` allows in the worst derivative, as a share of the largest one."""
@@ -32,6 +43,8 @@ _MOST_LIMITS = 40
 _DISTANCES = (1e-2, 1e-1, 0.4)
 """How far below the answer the slopes are checked, as the largest share of trips taken away."""
 _STRICT_POINTS, _STRICT_DIRECTIONS = 2, 3
+_FIT_TOLERANCE, _MOST_FIT_ITERATIONS = 1e-14, 500
+"""For the least-squares fit of shifts between routes to a difference in the loads."""
 
 
 def jacobian_error(at: Trial) -> float:
@@ -181,11 +194,54 @@ def _finite_difference_error(
             continue
         changes = np.array([_checked_values(trial, rows) - values for trial in trials])
         quotients = np.array(list(weights.values())) @ changes / step
+        quotients -= _undetermined_part(base, trials, rows, quotients - slopes)
         errors = group_norms(quotients - slopes) / np.maximum(least_size, group_norms(quotients))
         least_error = np.minimum(least_error, errors.max())
         if not least_error > good_enough:
             break
     return float(least_error)
+
+
+def _undetermined_part(
+    base: Trial, trials: Sequence[Trial], rows: Ints, difference: Floats
+) -> Floats:
+    """Return the part of a difference between two sets of slopes that is due to non-unique flows.
+
+    Shifts between the routes in use at `base` and `trials` are fitted by least squares to the
+    difference in the loads. The result is what those shifts do to the loads with constant costs,
+    and through them to the limits and the objective in `rows`. It equals the whole difference only
+    if the shifts change no other load. So a wrong slope still shows, also where a cost is constant.
+    """
+    problem, equilibrium = base.problem, base.equilibrium
+    if problem.case.routes.is_logit:  # A logit determines the flow on every route.
+        return np.zeros(len(difference))
+    loads = len(equilibrium.load)
+    detours = _detours_in_use([equilibrium, *(trial.equilibrium for trial in trials)])
+    is_shifted = abs(detours).sum(1) > 0
+    is_free = is_shifted & has_flat_cost(problem.lower.statement, equilibrium, is_shifted)
+    if not (is_free.any() and np.isfinite(difference).all()):
+        return np.zeros(len(difference))
+    shifts = lsmr(
+        detours,
+        difference[:loads] * is_shifted,
+        atol=_FIT_TOLERANCE,
+        btol=_FIT_TOLERANCE,
+        maxiter=_MOST_FIT_ITERATIONS,
+    )[0]
+    of_response = np.zeros(len(equilibrium.response))
+    of_response[:loads] = is_free * (detours @ shifts)
+    by_response = problem.upper.partials(base.point)[2]
+    return np.append(of_response, by_response[rows] @ of_response)
+
+
+def _detours_in_use(equilibria: Sequence[Equilibrium]) -> sp.csc_array:
+    """Return the changes in the loads when one trip moves between two routes of its O-D pair.
+
+    The matrix is loads × moves, and covers every route that one of the equilibria uses.
+    """
+    used = [each.path_set.take(np.flatnonzero(each.path_set.share > 0)) for each in equilibria]
+    paths = reduce(PathSet.union, used)
+    return used_detours(replace(equilibria[-1], paths=paths.with_shares(np.ones(len(paths)))))
 
 
 def _solve_at(base: Trial, decision: Floats, gap: float | None) -> Trial:

@@ -45,20 +45,28 @@ def not_unique_notice(limit: str) -> str:
 
 def note_ties(at: Trial, limits: Iterable[int]) -> None:
     """Give a notice for each of the limits whose flow is not unique at this trial's equilibrium."""
+    for limit in undetermined_limits(at, limits):
+        at.problem.control.notice(not_unique_notice(at.problem.upper.describe(limit)))
+
+
+def undetermined_limits(at: Trial, limits: Iterable[int]) -> list[int]:
+    """Return those of the limits whose flow is not unique at this trial's equilibrium."""
     problem, equilibrium = at.problem, at.equilibrium
     limits = list(limits)
     if problem.case.routes.is_logit or not limits:
-        return
+        return []
     system = equilibrium.system
     by_load = problem.upper.partials(at.point)[2][limits][:, : system.loads.size]
     is_routed = abs(system.arc_load).sum(1) > 0
     is_limited = is_routed & (abs(by_load).sum(0) > 0)
     is_flat = has_flat_cost(problem.upper.statement, equilibrium, is_limited)
     on_flat_loads = np.flatnonzero(abs(by_load) @ (1.0 * (is_flat & is_routed)))
+    found = []
     for row in on_flat_loads[:_MOST_LIMITS].tolist():
         weights = by_load[[row]].toarray()[0] * is_flat
         if _can_change(equilibrium, weights, is_flat):
-            problem.control.notice(not_unique_notice(problem.upper.describe(limits[row])))
+            found.append(limits[row])
+    return found
 
 
 def has_flat_cost(statement: Statement, equilibrium: Equilibrium, wanted: Bools) -> Bools:
