@@ -1,4 +1,8 @@
-"""Many functions of one variable each, evaluated together by the shapes that they share."""
+"""Evaluate many functions of one variable each, such as link costs, with few NumPy operations.
+
+The functions' terms are grouped by their tree of operators, or shape. One compiled expression then
+serves all terms of a group, which differ only in their numbers and parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -16,79 +20,102 @@ from netcap_pyomo.nlp.operators import OPERATORS
 
 Shape = str | tuple[Any, ...]
 """A leaf, or the name of an operator followed by the shapes of its arguments."""
-OWN, PARAMETER, CONSTANT = "x", "p", "c"
+ARGUMENT, PARAMETER, CONSTANT = "x", "p", "c"
+"""The leaves: the function's argument, an entry of the parameter vector p, and a number."""
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Terms of one shape, a column for each. The first of a term's constants multiplies it."""
+    """The terms that share one tree of operators, with each term's parameters and numbers.
+
+    Each array has a column for each term, so that all terms are evaluated at once.
+    """
 
     shape: Shape
     is_integral: bool
-    """Whether the function is the slope of the shape, and not the shape itself."""
+    """Whether the tree is an integral, so that the function is its derivative."""
     least: float
     """Slopes are taken no nearer to zero than this, where a power below 1 is infinitely steep."""
     function_of: Ints
+    """By term: the number of the function that it is part of."""
     parameters: Ints
+    """Parameter leaves × terms: the position in p of each."""
     constants: Floats
+    """Numbers × terms. The first row multiplies the whole term, and the rest are its leaves."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without the compiled functions."""
+        """Pickle the group's data alone, without the cached CasADi functions."""
         return Group, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def _symbols(self) -> tuple[list[Any], Any]:
-        x, p = ca.SX.sym("x"), ca.SX.sym("p", self.parameters.shape[0])
-        c, slots = ca.SX.sym("c", self.constants.shape[0]), (count(), count(1))
-        same = (self.constants == self.constants[:, :1]).all(1)
+        """The CasADi symbols [x, parameters, numbers], and the group's term written in them."""
+        x = ca.SX.sym("x")
+        p = ca.SX.sym("p", self.parameters.shape[0])
+        c = ca.SX.sym("c", self.constants.shape[0])
+        parameter_rows = count()
+        constant_rows = count(1)
+        is_shared = (self.constants == self.constants[:, :1]).all(1)
 
         def built(shape: Shape) -> Any:
-            if shape == OWN:
+            """Build the CasADi expression of an operator tree, taking its leaves in order."""
+            if shape == ARGUMENT:
                 return x
             if shape == PARAMETER:
-                return p[next(slots[0])]
+                return p[next(parameter_rows)]
             if shape == CONSTANT:  # as a number, a whole power turns into products
-                k = next(slots[1])
-                return ca.SX(float(self.constants[k, 0])) if same[k] else c[k]
+                k = next(constant_rows)
+                return ca.SX(float(self.constants[k, 0])) if is_shared[k] else c[k]
             return OPERATORS[shape[0]](*[built(part) for part in shape[1:]])
 
         term = c[0] * built(self.shape)
         return [x, p, c], ca.jacobian(term, x) if self.is_integral else term
 
-    def _off_zero(self, by: int) -> Any:
+    def _derivative(self, argument: int) -> Any:
+        """Differentiate the group's term by x if `argument` is 0, or by its parameters if 1.
+
+        The derivative is taken at max(x, `least`), to stay away from an infinite slope at 0.
+        """
         symbols, function = self._symbols
-        slopes = ca.jacobian(function, symbols[by]).T
+        slopes = ca.jacobian(function, symbols[argument]).T
         return ca.substitute(slopes, symbols[0], ca.fmax(symbols[0], self.least))
 
     @cached_property
     def value(self) -> Vectorised:
+        """The value of the group's term, as a vectorised function of x, parameters and numbers."""
         return Vectorised(self._symbols[0], self._symbols[1])
 
     @cached_property
     def slope(self) -> Vectorised:
-        return Vectorised(self._symbols[0], self._off_zero(0))
+        """The derivative of the group's term by x, as a vectorised function."""
+        return Vectorised(self._symbols[0], self._derivative(0))
 
     @cached_property
     def by_parameters(self) -> Vectorised:
-        return Vectorised(self._symbols[0], self._off_zero(1))
+        """The derivatives of the group's term by its parameters, as a vectorised function."""
+        return Vectorised(self._symbols[0], self._derivative(1))
 
     def used_by_slopes(self) -> Ints:
         """Return the entries of p on which the slope of some term of this group depends."""
-        (_, p, _), slope = self._symbols[0], self._off_zero(0)
+        (_, p, _), slope = self._symbols[0], self._derivative(0)
         rows = [k for k in range(p.numel()) if ca.depends_on(slope, p[k])]
         return self.parameters[rows].ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Function k is the sum of the terms that k owns. It takes x[k], and any of a vector p."""
+    """A list of `size` functions f_k(x_k; p), stored as groups of terms with the same form.
+
+    Function k is the sum of the terms whose `function_of` is k. It has one variable, and may depend
+    on any entries of a shared parameter vector p.
+    """
 
     size: int
     groups: tuple[Group, ...]
 
     @cached_property
     def used(self) -> Ints:
-        """The entries of p that some function takes."""
+        """The positions in the parameter vector p that any of the functions depends on."""
         taken = [group.parameters.ravel() for group in self.groups]
         return np.unique(np.concatenate([np.empty(0, np.int64), *taken]))
 
@@ -99,19 +126,27 @@ class Batch:
 
 
 class Curves:
-    """A batch's functions at one p."""
+    """A batch of functions f_k(x_k; p) with the parameter vector p fixed, ready to evaluate.
+
+    What depends on p alone is computed once, and reused for every x.
+    """
 
     def __init__(self, batch: Batch, p: Floats) -> None:
-        self._batch, self._p, self.size = batch, p, batch.size
-        self._given: dict[str, list[Callable[[Floats], list[Floats]]]] = {}
+        self._batch = batch
+        self._p = p
+        self.size = batch.size
+        self._evaluators: dict[str, list[Callable[[Floats], list[Floats]]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the batch and its parameters alone, without the cached evaluators."""
         return Curves, (self._batch, self._p)
 
     def values(self, x: Floats) -> Floats:
+        """Evaluate each function k at x[k]."""
         return self._summed("value", x)
 
     def slopes(self, x: Floats) -> Floats:
+        """Evaluate the derivative of each function k at x[k]."""
         return self._summed("slope", x)
 
     @np.errstate(all="ignore")
@@ -119,30 +154,38 @@ class Curves:
         """Return all functions' values and slopes at each x of a grid, as 2 × grid × size."""
         totals = np.zeros((2, self.size, len(grid)))
         for group in self._batch.groups:
-            for total, what in zip(totals, ("value", "slope"), strict=True):
-                terms = self._at_p(group, what)(grid[:, None])[0]
+            for total, quantity in zip(totals, ("value", "slope"), strict=True):
+                terms = self._evaluator(group, quantity)(grid[:, None])[0]
                 np.add.at(total, group.function_of, np.atleast_2d(terms).T)
         return totals.transpose(0, 2, 1)
 
     @np.errstate(all="ignore")
     def by_parameters(self, x: Floats) -> sp.csr_array:
-        """Functions × p. An infinite parameter, such as an unlimited size, has no effect."""
-        places, entries = [np.empty((2, 0), np.int64)], [np.empty(0)]
+        """Return the sparse Jacobian, functions × parameters, with each function k taken at x[k].
+
+        An infinite parameter, such as an unlimited capacity, gets a derivative of 0.
+        """
+        places = [np.empty((2, 0), np.int64)]
+        entries = [np.empty(0)]
         for group in (group for group in self._batch.groups if group.parameters.size):
-            slopes = np.concatenate(self._at_p(group, "by_parameters")(x[group.function_of]))
-            owners = np.tile(group.function_of, len(group.parameters))
-            places.append(np.array([owners, group.parameters.ravel()]))
+            slopes = np.concatenate(self._evaluator(group, "by_parameters")(x[group.function_of]))
+            functions = np.tile(group.function_of, len(group.parameters))
+            places.append(np.array([functions, group.parameters.ravel()]))
             entries.append(np.where(np.isfinite(slopes), slopes, 0))
         return sp.csr_array((np.concatenate(entries), np.hstack(places)), (self.size, len(self._p)))
 
-    def _at_p(self, group: Group, what: str) -> Callable[[Floats], list[Floats]]:
-        return getattr(group, what).given(self._p[group.parameters], group.constants)
+    def _evaluator(self, group: Group, quantity: str) -> Callable[[Floats], list[Floats]]:
+        """Return a group's "value", "slope" or "by_parameters" as a function of x, with p fixed."""
+        return getattr(group, quantity).given(self._p[group.parameters], group.constants)
 
     @np.errstate(all="ignore")
-    def _summed(self, what: str, x: Floats) -> Floats:
-        if what not in self._given:
-            self._given[what] = [self._at_p(group, what) for group in self._batch.groups]
+    def _summed(self, quantity: str, x: Floats) -> Floats:
+        """Evaluate the "value" or "slope" of every term at x, and add the terms up by function."""
+        if quantity not in self._evaluators:
+            self._evaluators[quantity] = [
+                self._evaluator(group, quantity) for group in self._batch.groups
+            ]
         total = np.zeros(self.size)
-        for group, terms in zip(self._batch.groups, self._given[what], strict=True):
+        for group, terms in zip(self._batch.groups, self._evaluators[quantity], strict=True):
             total += np.bincount(group.function_of, terms(x[group.function_of])[0], self.size)
         return total

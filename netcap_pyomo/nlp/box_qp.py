@@ -93,9 +93,8 @@ class _BoxQp:
             slope = self._gradient + self._hessian @ x
             at_lower, at_upper = x <= lower, x >= upper
             free = ~(at_lower & (slope >= 0) | at_upper & (slope <= 0))
-            if not free.any() or (
-                minimised_over is not None and not (free & ~minimised_over).any()
-            ):
+            newly_free = free if minimised_over is None else free & ~minimised_over
+            if not newly_free.any():
                 return x, True
             direction = np.zeros(len(x))
             blocked = np.zeros(len(x), dtype=bool)
@@ -127,13 +126,11 @@ class _BoxQp:
         the gradient at x. Returns x itself if no point tried is lower.
         """
         moving = direction != 0
-        to_bound = (np.where(direction > 0, self._upper, self._lower) - x)[moving] / direction[
-            moving
-        ]
+        bound_ahead = np.where(direction > 0, self._upper, self._lower)
+        to_bound = (bound_ahead - x)[moving] / direction[moving]
         breakpoints = np.append(np.sort(to_bound[to_bound < 1]), 1.0) * (1 + 1e-12)
-        picks = (
-            np.unique(np.geomspace(1, len(breakpoints), _BREAKPOINTS_TRIED).round().astype(int)) - 1
-        )
+        ranks = np.geomspace(1, len(breakpoints), _BREAKPOINTS_TRIED)
+        picks = np.unique(ranks.round().astype(int)) - 1
         points = np.clip(x + breakpoints[picks, None] * direction, self._lower, self._upper)
         steps = points - x
         change = steps @ slope + 0.5 * np.einsum("ij,ij->i", steps @ self._hessian, steps)

@@ -39,9 +39,8 @@ def envelope(x: Floats, y: Floats) -> Envelope:
     """
     if not (np.isfinite(y).all() and y[0] != y[-1]):
         return Envelope([], [])
-    return Envelope(
-        _lines_below(x, y), [Line(-line.intercept, -line.slope) for line in _lines_below(x, -y)]
-    )
+    above = [Line(-line.intercept, -line.slope) for line in _lines_below(x, -y)]
+    return Envelope(_lines_below(x, y), above)
 
 
 def _lines_below(x: Floats, y: Floats) -> list[Line]:
@@ -76,6 +75,6 @@ def under_integral(x: Floats, y: Floats, count: int) -> list[Line]:
     rise = y - y[0]
     area = np.concatenate([[0.0], np.cumsum(rise[:-1] * np.diff(x))])
     samples = np.linspace(0, len(x) - 1, count + 1).astype(int)[1:]
-    return list(
-        map(Line, (area[samples] - rise[samples] * x[samples]).tolist(), rise[samples].tolist())
-    )
+    slopes = rise[samples]
+    intercepts = area[samples] - slopes * x[samples]
+    return list(map(Line, intercepts.tolist(), slopes.tolist()))

@@ -9,7 +9,7 @@ from pyomo.core import value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.nlp.batch import CONSTANT, OWN, PARAMETER, Shape
+from netcap_pyomo.nlp.batch import CONSTANT, ARGUMENT, PARAMETER, Shape
 from netcap_pyomo.nlp.operators import FUNCTIONS, OPERATORS, SMOOTH, SWITCHES
 from netcap_pyomo.nlp.terms import is_number
 
@@ -112,7 +112,7 @@ def shape_of(node: Any, where: Any, piecewise: bool, found: tuple[list[Any], ...
             fixed_variables.append(node)
             return PARAMETER
         free_variables.append(node)
-        return OWN
+        return ARGUMENT
     if node.is_named_expression_type():
         return shape_of(node.expr, node, piecewise, found)
     name = _operator(node, where, piecewise)
