@@ -9,7 +9,7 @@ from pyomo.core import value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from netcap_pyomo.errors import ModelError
-from netcap_pyomo.nlp.batch import CONSTANT, ARGUMENT, PARAMETER, Shape
+from netcap_pyomo.nlp.batch import ARGUMENT, CONSTANT, PARAMETER, Shape
 from netcap_pyomo.nlp.operators import FUNCTIONS, OPERATORS, SMOOTH, SWITCHES
 from netcap_pyomo.nlp.terms import is_number
 

@@ -12,7 +12,7 @@ from netcap_pyomo.results import Result
 
 
 def answer(result: Result) -> Mapping[str, Any]:
-    """The summary that goes with the tables. A validation has those of one of its two runs."""
+    """Return the summary that a result's tables belong to: in a validation, that of one run."""
     if result.summary["command"] != "validate":
         return result.summary
     flow = Table.of(result, "links").numbers("flow")
@@ -24,13 +24,14 @@ def answer(result: Result) -> Mapping[str, Any]:
 
 
 def key_figures(result: Result) -> dict[str, str]:
+    """Choose the numbers for the top of the page, as text, keyed by the label that follows each."""
     s = result.summary
     sense = s.get("edited_objective")
     if result.status == "stopped" and s.get("variable_trips") == 0 and not sense:
         return {"fixed trips": number(s["fixed_trips"])}
     adds = "capacity" in s and "variable_trips" in s and not sense
     today = "above today" if s.get("demand_scale", 1) == 1 else "above the scaled demand"
-    shown = {
+    figures = {
         f"objective, {sense}": significant(s.get("upper_objective")) if sense else "",
         "more trips": number(s["variable_trips"]) if adds else "",
         today: percent(s["variable_trips"] / s["fixed_trips"]) if adds and s["fixed_trips"] else "",
@@ -41,31 +42,33 @@ def key_figures(result: Result) -> dict[str, str]:
         "variable trips": "" if adds else number(s.get("variable_trips")),
     }
     if sense:
-        shown["under today's policy"] = significant(s.get("base_objective"))
+        figures["objective under today's policy"] = significant(s.get("base_objective"))
     elif s.get("base_capacity"):
-        shown["on today's policy"] = change(s["capacity"] / s["base_capacity"] - 1)
+        figures["gain over today's policy"] = change(s["capacity"] / s["base_capacity"] - 1)
     if "binding_links" in s:
-        shown["binding links"] = number(len(s["binding_links"]))
-        shown["full car parks"] = number(len(s["binding_parking"]))
+        figures["binding links"] = number(len(s["binding_links"]))
+        figures["full car parks"] = number(len(s["binding_parking"]))
     if "binding_turns" in s:
-        shown["full turns"] = number(len(s["binding_turns"]))
+        figures["full turns"] = number(len(s["binding_turns"]))
     if s["command"] == "assign":
-        shown["peak load over capacity"] = percent(s.get("peak_load_over_size"))
-        if shown["peak load over capacity"] != percent(s["peak_utilization"]):
-            shown["peak load over its limit"] = percent(s["peak_utilization"])
+        figures["peak load over capacity"] = percent(s.get("peak_load_over_size"))
+        if figures["peak load over capacity"] != percent(s["peak_utilization"]):
+            figures["peak load over its limit"] = percent(s["peak_utilization"])
+    bound = "upper bound on trips" if sense else "upper bound"
     if s["command"] == "certify":
-        shown["proven upper bound" + " on trips" * bool(sense)] = number(s["upper_bound"])
+        figures[f"proven {bound}"] = number(s["upper_bound"])
     elif s.get("objective_bound") is not None:
-        shown["SCIP's bound"] = significant(s["objective_bound" if sense else "upper_bound"])
+        figures["SCIP's bound"] = significant(s["objective_bound" if sense else "upper_bound"])
     if s["command"] == "validate":
         for name, run in result.runs.items():
             score = significant(run.upper_objective) if sense else number(run.capacity)
-            shown[f"{'objective' if sense else 'trips'} by {name.upper()}"] = score
-        shown["upper bound" + " on trips" * bool(sense)] = number(s["upper_bound"])
-    return {label: value for label, value in shown.items() if value}
+            figures[f"{'objective' if sense else 'trips'} by {name.upper()}"] = score
+        figures[bound] = number(s["upper_bound"])
+    return {label: value for label, value in figures.items() if value}
 
 
 def provenance(result: Result) -> dict[str, list[str]]:
+    """List how a result was made, by heading: its command, solver, settings, files and versions."""
     s, record = answer(result), result.record
     case, links = record.get("case", {}), Table.of(result, "links")
     sizes = [f"{len(Table.of(result, name)):,} {name}" for name in ("nodes", "links", "zones")]
@@ -89,5 +92,5 @@ def provenance(result: Result) -> dict[str, list[str]]:
 
 
 def _files(hashes: Mapping[str, str]) -> list[str]:
-    """Without their folders, since the page is passed around. Either slash separates those."""
+    """Name files with the start of their hashes, and without folders, since pages are shared."""
     return [f"{PureWindowsPath(path).name} ({digest[:8]})" for path, digest in hashes.items()]

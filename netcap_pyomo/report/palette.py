@@ -49,7 +49,7 @@ MEANINGS = {
     "binding": "binding link",
     "full": "full car park",
     "turn": "full turn",
-    "held": "binds at a held limit, above its real size",
+    "held": "at a held limit, which is above its capacity",
     "overloaded": "over its limit",
     "exempt": "exempt from its limit",
     "banned": "banned turn",

@@ -1,4 +1,8 @@
-"""A result in a few sentences, for the terminal, the notebook and the report alike."""
+"""Put a result's summary into a few sentences, for the terminal, the notebook and the report.
+
+Each command has a writer. The writers and their parts take the summary, `s`, and return lines of
+text. A part returns no lines where it has nothing to say.
+"""
 
 from collections.abc import Callable, Mapping
 from itertools import accumulate
@@ -11,12 +15,17 @@ Summary = Mapping[str, Any]
 FACILITIES = {"links": "link", "turns": "turn", "parking": "car park"}
 """The noun for each ending of the keys `binding_`, `held_` and `exempt_`."""
 _NAMED_TURNS = 3
-_MOST, _FEW = 0.8, 0.3
-"""Added trips are concentrated when that share of them comes from this share of the origins."""
+_NAMED_ORIGINS = 3
+_NAMED_DECISIONS = 6
+_MOST_TRIPS = 0.8
+_FEW_ORIGINS = 0.3
+"""Added trips are concentrated if `_MOST_TRIPS` of them come from this share of the origins."""
+_NO_TRIPS = 1e-9
+"""An origin with less than this share of the added trips counts as having none."""
 
 
 def headline(summary: Summary) -> list[str]:
-    """The main finding first."""
+    """Describe a result in a few sentences, with the main finding first."""
     return _WRITERS[summary["command"]](summary)
 
 
@@ -34,79 +43,94 @@ def worth_enlarging(summary: Summary) -> tuple[str, list[Summary]]:
 
 
 def full_turns(summary: Summary) -> list[str]:
-    """The turns that bind, each named by its junction."""
+    """Name each turn that is at its limit, by its junction and its two links."""
     turns = zip(summary.get("binding_junctions", ()), summary.get("binding_turns", ()), strict=True)
     return [f"at {node} from link {before} to link {after}" for node, (before, after) in turns]
 
 
 def class_rows(summary: Summary) -> list[dict[str, Any]]:
-    """Each class's vehicles. Growth is NaN without fixed trips, and in a reserve capacity."""
+    """Tabulate the fixed, variable and total trips of each class, and their growth.
+
+    Growth is NaN for a class without fixed trips, and in a reserve capacity.
+    """
     rows = []
-    for name, own in summary.get("classes", {}).items():
-        fixed, added = own["fixed_trips"], own["variable_trips"]
+    for name, trips in summary.get("classes", {}).items():
+        fixed, added = trips["fixed_trips"], trips["variable_trips"]
         growth = added / fixed if fixed and "variable_trips" in summary else nan
-        rows.append({"class": name, **own, "trips": fixed + added, "growth": growth})
+        rows.append({"class": name, **trips, "trips": fixed + added, "growth": growth})
     return rows
 
 
 def _assign(s: Summary) -> list[str]:
-    peak = f"{s['peak_utilization']:.1%}"
-    real = f"{s.get('peak_load_over_size', s['peak_utilization']):.1%}"
-    limits = f"Limits are held or scaled here, and no load is above {peak} of its limit."
-    against = "the route logit" if "routes" in s else "true shortest paths"
-    return [
-        f"{s['name']}: {s['fixed_trips'] + s['variable_trips']:,.1f} trips assigned, "
-        + (f"peak utilization {peak}" if real == peak else f"peak load {real} of capacity"),
-        *[limits] * (real != peak),
-        f"Relative gap {s['relative_gap']:.1e} against {against}, "
-        f"logit residual {s['logit_residual']:.1e}{_residual(s)}, {s['seconds']:.2f} s.",
-        *_by_class(s),
-        *_by_mode(s),
-        *_scaled(s),
-        *_routes(s),
-    ]
+    """Write the headline of `assign`: the trips, the peak load and the equilibrium's accuracy."""
+    over_limit = f"{s['peak_utilization']:.1%}"
+    over_capacity = f"{s.get('peak_load_over_size', s['peak_utilization']):.1%}"
+    opening = f"{s['name']}: {s['fixed_trips'] + s['variable_trips']:,.1f} trips assigned"
+    if over_capacity == over_limit:
+        lines = [f"{opening}, peak utilization {over_limit}"]
+    else:
+        lines = [
+            f"{opening}, peak load {over_capacity} of capacity",
+            "This case's limits are held or scaled, and so differ from the capacities. No load is "
+            f"above {over_limit} of its limit.",
+        ]
+    against = "logit route choice" if "routes" in s else "true shortest paths"
+    lines.append(
+        f"Solved in {s['seconds']:.2f} s. Relative gap {s['relative_gap']:.1e} against {against}, "
+        f"logit residual {s['logit_residual']:.1e}{_residual(s)}."
+    )
+    return [*lines, *_by_class(s), *_by_mode(s), *_scaled(s), *_routes(s)]
 
 
 def _headroom(s: Summary) -> list[str]:
-    """What a planner asks: how many more trips, where they start, and what stops them."""
+    """Say how many more trips fit, where they start, and which limits prevent more."""
     capacity, fixed, added = _figures(s["capacity"], s["fixed_trips"], s["variable_trips"])
-    sense = s.get("edited_objective")
-    if s["status"] == "stopped" and not s["variable_trips"] and not sense:
-        return [
-            f"{s['name']}: stopped with no added trips found yet",
-            f"Today's {fixed} trips fit. How many more do is not known; allow more time.",
-        ]
-    today = "today" if s.get("demand_scale", 1) == 1 else "today's trips as scaled"
-    above = (
-        f", {s['variable_trips'] / s['fixed_trips']:.1%} above {today}" if s["fixed_trips"] else ""
-    )
-    least = "at least " * (s["status"] == "stopped")
-    lines = [
-        f"{s['name']}: {least}{added} more trips{above}",
-        f"That makes a capacity of {least}{capacity} trips ({fixed} fixed + {added} variable).",
-    ]
-    if sense:
-        so_far = " so far" * (s["status"] == "stopped")
+    parts = f"({fixed} fixed + {added} variable)"
+    is_stopped = s["status"] == "stopped"
+    if sense := s.get("edited_objective"):
+        so_far = " so far" if is_stopped else ""
         lines = [
             f"{s['name']}: the edited objective is {sense} to {s['upper_objective']:,.7g}{so_far}",
-            f"That point carries {capacity} trips ({fixed} fixed + {added} variable).",
+            f"At that point the network carries {capacity} trips {parts}.",
+        ]
+    elif is_stopped and not s["variable_trips"]:
+        return [
+            f"{s['name']}: stopped with no added trips found yet",
+            f"Today's {fixed} trips fit. Allow more time to find how many more would.",
+        ]
+    else:
+        at_least = "at least " if is_stopped else ""
+        lines = [
+            f"{s['name']}: {at_least}{added} more trips{_above_today(s)}",
+            f"That makes a capacity of {at_least}{capacity} trips {parts}.",
         ]
     lines += [*_by_mode(s), *_scaled(s), *_origins(s), *_by_class(s)]
-    binding = [
-        counted(len(ids), noun)
-        for kind, noun in {**FACILITIES, "rules": "rule"}.items()
-        if (ids := s.get(f"binding_{kind}"))
-    ]
-    held = _binding_held_limits(s)
-    if binding and s["status"] != "stopped":
-        full = "its limit" if len(binding) == 1 and binding[0].startswith("1 ") else "their limits"
-        lines.append(
-            f"What {'binds' if sense else 'stops more'}: {_joined(binding)} at {full}"
-            + f"; {held:,} of those are held limits, and not physical ones" * bool(held)
-            + "."
-        )
-        lines += _turns(s)
-    return lines
+    return lines if is_stopped else [*lines, *_binding(s), *_turns(s)]
+
+
+def _above_today(s: Summary) -> str:
+    """Return a clause that gives the added trips as a share of today's, if there are any today."""
+    if not s["fixed_trips"]:
+        return ""
+    today = "today" if s.get("demand_scale", 1) == 1 else "today's trips as scaled"
+    return f", {s['variable_trips'] / s['fixed_trips']:.1%} above {today}"
+
+
+def _binding(s: Summary) -> list[str]:
+    """Count the links, turns, car parks and rules that are at their limits."""
+    nouns = {**FACILITIES, "rules": "rule"}
+    counts = {noun: len(s.get(f"binding_{kind}", ())) for kind, noun in nouns.items()}
+    total = sum(counts.values())
+    if not total:
+        return []
+    what = _joined([counted(count, noun) for noun, count in counts.items() if count])
+    opening = "What binds" if s.get("edited_objective") else "What stops more trips"
+    line = f"{opening}: {what} at {'its limit' if total == 1 else 'their limits'}."
+    if held := _binding_held_limits(s):
+        subject = "That limit" if total == 1 else f"{held:,} of those limits"
+        verb = "is" if held == 1 else "are"
+        line += f" {subject} {verb} held: set by today's load, and not by capacity."
+    return [line]
 
 
 def _binding_held_limits(s: Summary) -> int:
@@ -119,51 +143,69 @@ def _binding_held_limits(s: Summary) -> int:
 
 
 def _turns(s: Summary) -> list[str]:
+    """Name the first few turns that are at their limits."""
     turns = full_turns(s)
-    more = f"; and {len(turns) - _NAMED_TURNS:,} more" * (len(turns) > _NAMED_TURNS)
-    named = f"Full turn{'s' * (len(turns) > 1)}: {'; '.join(turns[:_NAMED_TURNS])}{more}."
-    return [named] * bool(turns)
+    if not turns:
+        return []
+    named = turns[:_NAMED_TURNS]
+    if len(turns) > _NAMED_TURNS:
+        named.append(f"and {len(turns) - _NAMED_TURNS:,} more")
+    return [f"Full {'turn' if len(turns) == 1 else 'turns'}: {'; '.join(named)}."]
 
 
 def _by_class(s: Summary) -> list[str]:
-    parts, rows = [], class_rows(s)
-    most = max((row["trips"] for row in rows), default=0.0)
+    """Give each class's trips and how many of them are added, if the case has classes."""
+    rows = class_rows(s)
+    if not rows:
+        return []
+    most = max(row["trips"] for row in rows)
+    parts = []
     for row in rows:
         trips, added, _ = _figures(row["trips"], row["variable_trips"], most)
-        growth = "" if isnan(row["growth"]) else f", {row['growth']:+.1%}"
-        aside = f" ({added} added{growth})" if row["variable_trips"] else " (none added)"
-        parts.append(f"{row['class']} {trips}" + aside * bool(s.get("variable_trips")))
-    units = " Trips count vehicles, and loads count cars." * any(row["pce"] != 1 for row in rows)
-    units = " These are person trips, by every mode." if "car_trips" in s else units
-    return [f"Trips by class: {'; '.join(parts)}.{units}"] * bool(rows)
+        part = f"{row['class']} {trips}"
+        if s.get("variable_trips"):
+            growth = "" if isnan(row["growth"]) else f", {row['growth']:+.1%}"
+            part += f" ({added} added{growth})" if row["variable_trips"] else " (none added)"
+        parts.append(part)
+    line = f"Trips by class: {'; '.join(parts)}."
+    if "car_trips" in s:
+        line += " These are person trips, by every mode."
+    elif any(row["pce"] != 1 for row in rows):
+        line += " Trips count vehicles, and loads count passenger-car equivalents."
+    return [line]
 
 
 def _origins(s: Summary) -> list[str]:
+    """Say where the added trips start, and how to spread them if a few origins have most."""
+    total = s["variable_trips"]
     ranked = sorted(s["productions"].items(), key=lambda item: -item[1])
-    ranked = [(zone, trips) for zone, trips in ranked if trips > 1e-9 * s["variable_trips"] > 0]
-    if not ranked:
+    shares = {zone: trips / total for zone, trips in ranked if trips > _NO_TRIPS * total > 0}
+    if not shares:
         return []
-    shares = [trips / s["variable_trips"] for _, trips in ranked]
-    most = ", ".join(
-        f"{zone} ({share:.0%})" for (zone, _), share in zip(ranked[:3], shares, strict=False)
-    )
     origins = len(s["productions"])
-    lines = [f"They start in {len(ranked):,} of {counted(origins, 'origin')}, most in zone {most}."]
-    few, share = next((k, total) for k, total in enumerate(accumulate(shares), 1) if total >= _MOST)
-    if few <= _FEW * origins:
+    largest = [f"{zone} ({share:.0%})" for zone, share in shares.items()][:_NAMED_ORIGINS]
+    if len(shares) == 1:
+        lines = [f"All the added trips start in zone {next(iter(shares))}."]
+    else:
+        lines = [
+            f"The added trips start in {len(shares):,} of the {origins:,} origins, most of all in "
+            f"zones {_joined(largest)}."
+        ]
+    running_totals = enumerate(accumulate(shares.values()), 1)
+    few, share = next((count, share) for count, share in running_totals if share >= _MOST_TRIPS)
+    if few <= _FEW_ORIGINS * origins:
+        remedy = "limits.max_production"
+        if s["fixed_trips"]:
+            remedy = "limits.max_growth, the share by which an origin may grow"
         lines.append(
-            f"Only {few:,} of the {origins:,} origins make {share:.0%} of the added trips. "
-            + (
-                "To spread them, set or lower limits.max_growth, the share by which an origin may "
-                "grow."
-                if s["fixed_trips"]
-                else "To spread them, set or lower limits.max_production."
-            )
+            f"{share:.0%} of the added trips come from only {few:,} of the {origins:,} origins. "
+            f"To spread them, set or lower {remedy}."
         )
     return lines
 
 
 def _by_mode(s: Summary) -> list[str]:
+    """Say how many of the person trips go by road, if the model has other modes."""
     if "car_trips" not in s:
         return []
     persons, cars = _figures(s["person_trips"], s["car_trips"])
@@ -172,55 +214,60 @@ def _by_mode(s: Summary) -> list[str]:
 
 
 def _scaled(s: Summary) -> list[str]:
+    """Point out any scaling of the demand, and a capacity that is below the unscaled demand."""
     if s.get("demand_scale", 1) == 1:
         return []
-    fixed, whole = _figures(s["demand_scale"] * s["unscaled_trips"], s["unscaled_trips"])
-    below = s.get("capacity", inf) < s["unscaled_trips"] and not s.get("edited_objective")
-    return [
-        f"The demand is scaled by {s['demand_scale']:g}, to {fixed} of an unscaled {whole} trips"
-        + (", so this capacity is below today's real traffic." if below else ".")
-    ]
+    scaled, unscaled = _figures(s["demand_scale"] * s["unscaled_trips"], s["unscaled_trips"])
+    line = f"The demand is scaled by {s['demand_scale']:g}, from {unscaled} trips to {scaled}."
+    if s.get("capacity", inf) < s["unscaled_trips"] and not s.get("edited_objective"):
+        line += " This capacity is below today's real traffic."
+    return [line]
 
 
 def _routes(s: Summary) -> list[str]:
+    """Describe the logit route choice, if the case has one."""
     if not (routes := s.get("routes")):
         return []
     return [
         f"Routes follow a logit over {routes['set']} paths, with a dispersion of "
-        f"{routes['dispersion']:g}. A pair's cost, and its time in the tables, is their logsum."
+        f"{routes['dispersion']:g}. The time of an O-D pair in the tables is the logsum of its "
+        "paths' costs."
     ]
 
 
 def _decisions(s: Summary) -> list[str]:
+    """List the first few decisions that a model file added, with their values."""
     values = s.get("decisions", {}).items()
     if "design_search" in s:  # What is built matters more than what is not.
         values = sorted(values, key=lambda item: not item[1])
     named = [f"{name} = {value:.6g}" for name, value in values]
     if not named or s["command"] == "optimize":
         return []
-    more = f" and {len(named) - 6:,} more" * (len(named) > 6)
-    return [f"Decisions: {', '.join(named[:6])}{more}."]
+    return [f"Decisions: {listing(named, most=_NAMED_DECISIONS)}."]
 
 
 def _designs(s: Summary) -> list[str]:
+    """Say how many designs were compared, and name the runners-up."""
     if not (search := s.get("design_search")):
         return []
-    count, sense = search["tried"], s.get("edited_objective")
-    line = f"This design is the best of {count:,} tried; others may be better."
-    if search["complete"]:
-        line = (
-            f"This is the best of all {count:,} designs."
-            if count > 1
-            else "There is no other design."
-        )
-    others = [
-        f"{row['design']} "
-        + (f"({row['upper_objective']:,.7g})" if sense else f"({_trips(row['capacity'])} trips)")
-        for row in search["runners_up"]
-    ]
+    count = search["tried"]
+    if not search["complete"]:
+        line = f"This design is the best of {count:,} tried; others may be better."
+    elif count > 1:
+        line = f"This is the best of all {count:,} designs."
+    else:
+        line = "The budget and the rules allow no other design."
+    others = []
+    for row in search["runners_up"]:
+        name = "building nothing" if row["design"] == "nothing" else row["design"]
+        if s.get("edited_objective"):
+            others.append(f"{name} (objective {row['upper_objective']:,.7g})")
+        else:
+            others.append(f"{name} ({_trips(row['capacity'])} trips)")
     if others:
         line += f" Runners-up: {'; '.join(others)}."
-    return [line] if s.get("budget") is not None else [line, *_ruled_out(s)]
+    has_projects = s.get("budget") is not None  # The advice on projects then gives the reasons.
+    return [line] if has_projects else [line, *_ruled_out(s)]
 
 
 def _ruled_out(s: Summary) -> list[str]:
@@ -235,6 +282,7 @@ def _ruled_out(s: Summary) -> list[str]:
 
 
 def _projects(s: Summary) -> list[str]:
+    """Say which projects to build, and why any design was ruled out."""
     if s.get("budget") is None:
         return []
     budget = f"the budget of {s['budget']:,.10g}"
@@ -268,7 +316,7 @@ def _enlarge_first(s: Summary) -> list[str]:
     )
     if _binding_held_limits(s):
         line += (
-            " A held limit moves only with a large addition, and may then gain more: "
+            " A held limit rises only after a large addition, which may gain more; "
             "`solve --recheck 4` tries that."
         )
     return [line]
@@ -282,87 +330,135 @@ def _gain_in_words(s: Summary, gain: float) -> str:
 
 
 def _solve(s: Summary) -> list[str]:
-    """A proof is about trips, so it leaves an edited objective at a local optimum."""
-    sense = s.get("edited_objective")
-    standing = f" This is a local optimum; others may be {'better' if sense else 'higher'}."
-    standing *= s["command"] != "certify" or bool(sense)
-    standing *= s.get("objective_bound") is None
-    method = {"sab": "SAB", "mpec": "The MPEC"}.get(s["method"], s["method"])
-    after = f"after {s['iterations']} iterations and {s['seconds']:.1f} s"
-    ending = {
-        "converged": f"{method} converged {after}.{standing}",
-        "stalled": f"{method} stalled {after}. The point is feasible, but is not shown to be even "
-        "a local optimum.",
-        "stopped": f"{method} was stopped ({s['stop_reason']}) {after}. This is the best feasible "
-        "point so far, not yet a local optimum, and its shadow prices are rough.",
-    }[s["status"]]
-    if "design_search" in s and s["status"] == "converged":
-        ending = f"The search took {s['seconds']:.1f} s."
-        ending += " Each design's value is a local optimum." * bool(s["iterations"])
-    lines = [*_headroom(s), *_decisions(s), *_designs(s), *_enlarge_first(s)]
-    peak = f"peak utilization {s['peak_utilization']:.6f}, " * bool(s["peak_utilization"])
-    lines += [
-        ending,
+    """Write the headline of `solve`: the capacity, the advice, and how far to trust them."""
+    return [
+        *_headroom(s),
+        *_decisions(s),
+        *_designs(s),
+        *_enlarge_first(s),
+        _how_it_ended(s),
         *_scip_bound(s),
-        f"Checked against every limit: {peak}relative gap {s['relative_gap']:.1e}{_residual(s)}.",
+        _verification(s),
+        *_spread_of_starts(s),
+        *_shadow_price_caveat(s),
+        *_exempt_and_held(s),
+        *_routes(s),
+        _growth(s["growth_check"]),
     ]
-    if spread := s.get("starts"):
-        values = spread["lowest"], spread["highest"], spread["median"]
-        low, high, median = [f"{x:,.7g}" for x in values] if sense else _figures(*values)
-        low = f"an objective of {low}" if sense else low
-        lines.append(
-            f"{spread['feasible']} of {spread['count']} starts ended feasible, from {low} to "
-            f"{high} (median {median}); {spread['at_best']} came within 0.01% of the best."
+
+
+def _how_it_ended(s: Summary) -> str:
+    """Say whether the search converged, stalled or was stopped, and what its point is."""
+    method = {"sab": "SAB", "mpec": "The MPEC"}.get(s["method"], s["method"])
+    after = f"after {counted(s['iterations'], 'iteration')} and {s['seconds']:.1f} s"
+    if s["status"] == "stalled":
+        return (
+            f"{method} stalled {after}. This point is feasible, but may not be even a local "
+            "optimum."
         )
-    if not s["unique_shadow_prices"]:
-        lines.append(
-            "Some limits bind together, so the shadow prices are one of several valid sets; "
-            f"the {'gains' if sense else 'trips'} per unit added are for each limit alone."
+    if s["status"] == "stopped":
+        return (
+            f"{method} was stopped ({s['stop_reason']}) {after}. This is the best feasible point "
+            "so far, not yet a local optimum, and its shadow prices are rough."
         )
-    return [*lines, *_exempt(s), *_routes(s), _growth(s["growth_check"])]
+    if "design_search" in s:
+        line = f"The search took {s['seconds']:.1f} s."
+        return f"{line} Each design's value is a local optimum." if s["iterations"] else line
+    line = f"{method} converged {after}."
+    sense = s.get("edited_objective")
+    # The proof of `certify` is about trips, so it says nothing of an edited objective.
+    has_bound = s.get("objective_bound") is not None or (s["command"] == "certify" and not sense)
+    if has_bound:
+        return line
+    return f"{line} This is a local optimum; others may be {'better' if sense else 'higher'}."
+
+
+def _verification(s: Summary) -> str:
+    """Give the peak utilization and the residuals found when the answer was solved again."""
+    peak = f"peak utilization {s['peak_utilization']:.6f}, " if s["peak_utilization"] else ""
+    return f"Checked against every limit: {peak}relative gap {s['relative_gap']:.1e}{_residual(s)}."
+
+
+def _spread_of_starts(s: Summary) -> list[str]:
+    """Give the range of the answers from several starts, if there were several."""
+    if not (spread := s.get("starts")):
+        return []
+    values = spread["lowest"], spread["highest"], spread["median"]
+    if s.get("edited_objective"):
+        measure = "objectives"
+        low, high, median = (f"{value:,.7g}" for value in values)
+    else:
+        measure = "capacities"
+        low, high, median = _figures(*values)
+    return [
+        f"{spread['feasible']} of {spread['count']} starts ended feasible, with {measure} from "
+        f"{low} to {high} (median {median}); {spread['at_best']} came within 0.01% of the best."
+    ]
+
+
+def _shadow_price_caveat(s: Summary) -> list[str]:
+    """Warn that the shadow prices are not unique, if the optimum is degenerate."""
+    if s["unique_shadow_prices"]:
+        return []
+    return [
+        "Some limits bind together, so these shadow prices are one of several valid sets. Each "
+        "gain per unit added is for enlarging that one limit alone."
+    ]
 
 
 def _growth(check: Summary) -> str:
+    """Say whether any limit breaks while the demand grows from today's trips to the answer."""
+    if check["first_break"] is None:
+        if not check["complete"]:
+            return "Growth check: stopped before it was complete."
+        return (
+            f"Growth check: no limit breaks at {check['samples']} levels of demand between "
+            "today's and this one."
+        )
+    worst = f"The worst load on the way is {check['peak_utilization']:.1%} of a limit."
     if check["first_break"] == 0:
         return (
-            f"Growth check: today's trips alone overload {check['limit']} at this answer, which "
-            f"fits only with the added trips. The worst load on the way is "
-            f"{check['peak_utilization']:.1%} of a limit."
+            f"Growth check: today's trips alone overload {check['limit']}, so this answer fits "
+            f"only once trips are added. {worst}"
         )
-    if check["first_break"] is not None:
-        return (
-            f"Growth check: on the way there {check['limit']} breaks its limit, first at "
-            f"{check['first_break']:.1%} of the variable trips; the worst sample is "
-            f"{check['peak_utilization']:.1%} of a limit."
-        )
-    if not check["complete"]:
-        return "Growth check: stopped before it was complete."
-    return f"Growth check: no limit breaks at {check['samples']} samples on the way there."
+    return (
+        f"Growth check: {check['limit']} breaks its limit when {check['first_break']:.1%} of the "
+        f"variable trips have been added, and is within it again at the end. {worst}"
+    )
 
 
 def _residual(s: Summary) -> str:
+    """Return a clause on the model's residual, to follow the relative gap, if it was measured."""
     return f", model residual {s['model_residual']:.1e}" if "model_residual" in s else ""
 
 
-def _exempt(s: Summary) -> list[str]:
+def _exempt_and_held(s: Summary) -> list[str]:
+    """Count the limits that were dropped or raised because of today's loads."""
     lines = []
-    for kind, cause in (
-        ("exempt", "Exempt, since fixed trips alone exceed them"),
-        ("held", f"Held at {s.get('margin', 0):.1%} above today's load, which is over their size"),
-    ):
-        counts = {k: len(s[key]) for k in FACILITIES if (key := f"{kind}_{k}") in s}
-        limits = [f"{count:,} {k.removesuffix('s')}" for k, count in counts.items()]
-        lines += [f"{cause}: {_joined(limits)} limits."] * any(counts.values())
+    if exempt := _count_facilities(s, "exempt"):
+        lines.append(f"Exempt from limits, because today's trips already exceed them: {exempt}.")
+    if held := _count_facilities(s, "held"):
+        lines.append(
+            f"Held limits: {held} may carry today's load plus {s.get('margin', 0):.1%}, since "
+            "that is more than the usual limit."
+        )
     return lines
 
 
+def _count_facilities(s: Summary, prefix: str) -> str:
+    """Count the facilities under keys such as "held_links", as in "2 links and 1 car park"."""
+    counts = {noun: len(s.get(f"{prefix}_{kind}", ())) for kind, noun in FACILITIES.items()}
+    return _joined([counted(count, noun) for noun, count in counts.items() if count])
+
+
 def _reserve(s: Summary) -> list[str]:
+    """Write the headline of `reserve`: the largest multiple of today's trips that fits."""
     lines = [
         f"{s['name']}: reserve capacity {_trips(s['capacity'])} trips, "
         f"{s['multiplier']:.6f} times the fixed trips"
     ]
     if s["status"] == "stopped":
-        lines.append(f"Stopped ({s['stop_reason']}): this multiplier fits, and a larger one may.")
+        lines.append(f"Stopped ({s['stop_reason']}): this multiplier fits, as may a larger one.")
     elif s["status"] == "stalled":
         lines.append("The search stalled: this multiplier fits, and other decisions may do better.")
     elif s["multiplier"] < 1:
@@ -373,7 +469,7 @@ def _reserve(s: Summary) -> list[str]:
         *_turns(s),
         *_decisions(s),
         *_scaled(s),
-        *_exempt(s),
+        *_exempt_and_held(s),
         *_routes(s),
     ]
 
@@ -407,27 +503,33 @@ def _gain_over_today(s: Summary) -> str:
     change = s["capacity"] - s["base_capacity"]
     base, gain = _figures(s["base_capacity"], change)
     share = round(change / (s["base_capacity"] or 1), 4) + 0.0
-    return f"Today's policy carries {base}, so this one adds {gain} ({share:+.2%})."
+    return f"Today's policy carries {base} trips, so this one adds {gain} ({share:+.2%})."
 
 
 def _scip_bound(s: Summary) -> list[str]:
-    if s.get("objective_bound") is None:
-        return ["SCIP gave no bound."] * ("objective_bound" in s)
+    """Give the global solver SCIP's bound on the objective, if SCIP was used."""
+    if "objective_bound" not in s:
+        return []
+    if s["objective_bound"] is None:
+        return ["SCIP gave no bound."]
     best = f"an objective beyond {s['objective_bound']:,.7g}"
     if s["upper_bound"] is not None:
         best = f"more than {s['upper_bound']:,.7g} trips"
-    return [f"By SCIP's bound, no point has {best}: a gap of {s['optimality_gap']:.3%}."]
+    return [f"By SCIP's bound, no feasible point has {best}: a gap of {s['optimality_gap']:.3%}."]
 
 
 def _certify(s: Summary) -> list[str]:
+    """Write the headline of `certify`: that of `solve`, followed by the proven upper bound."""
     search = {**s, "status": s["search_status"], "seconds": s["search_seconds"]}
     lines = _solve(search)
     lines += [f"In the upper bound, {note}." for note in s["relaxed"]]
     if s["status"] == "stopped":
-        lines.append(f"The proof ended short of the gap asked for ({s['stop_reason']}).")
+        lines.append(
+            f"The proof was stopped before it reached the gap asked for ({s['stop_reason']})."
+        )
     if s["upper_bound"] is None:
         return [*lines, "No upper bound was found, so other answers may be higher."]
-    places = 4 if s["upper_bound"] < 10 else 2 if s["upper_bound"] < 10_000 else 1
+    places = _decimals(s["upper_bound"])
     most = f"{ceil(s['upper_bound'] * 10**places) / 10**places:,.{places}f}"
     gap = s["optimality_gap"]
     above = "" if gap is None else f", {float(f'{100 * gap:.3g}'):,g}% above this answer"
@@ -435,7 +537,16 @@ def _certify(s: Summary) -> list[str]:
 
 
 def _validate(s: Summary) -> list[str]:
-    bound = s["upper_bound"]
+    """Write the headline of `validate`: whether SAB and the MPEC agree, and the other checks."""
+    jacobians = "The Jacobians were not checked."
+    if s["jacobian_error"] is not None:
+        jacobians = (
+            f"The Jacobians differ from finite differences by {s['jacobian_error']:.1e} of their "
+            "largest entry."
+        )
+    bound = "No upper bound is known."
+    if s["upper_bound"] is not None:
+        bound = f"No productions carry more than {_trips(s['upper_bound'])} trips."
     return [
         f"{s['name']}: {s['verdict']}",
         s["explanation"],
@@ -445,19 +556,15 @@ def _validate(s: Summary) -> list[str]:
             for name, run in (("SAB", s["sab"]), ("The MPEC", s["mpec"]))
             if run and run.get("edited_objective")
         ),
-        f"The Jacobians differ from finite differences by {s['jacobian_error']:.1e} of their "
-        "largest entry."
-        if s["jacobian_error"] is not None
-        else "The Jacobians were not checked.",
-        f"No productions carry more than {_trips(bound)} trips."
-        if bound is not None
-        else "No upper bound is known.",
+        jacobians,
+        bound,
         *_decisions(s),
         *_scaled(s),
     ]
 
 
 def _many(s: Summary) -> list[str]:
+    """Write the headline of a study or a comparison: how many runs finished, with caveats."""
     lines = [
         f"{s['name']}: {s['finished']} of {len(s['rows'])} runs finished in {s['seconds']:.1f} s"
     ]
@@ -472,21 +579,30 @@ def _many(s: Summary) -> list[str]:
         lines.append(f"No change is given for runs that did not converge: {listing(unsolved)}.")
     if any(row.get("edited_objective") for row in s["rows"]):
         lines.append("Judge a run with an edited objective by its value, and not by its trips.")
-    return [*lines, "A capacity that a search converged to is a local optimum."]
+    return [*lines, "Each converged capacity is a local optimum; others may be higher."]
 
 
 def _joined(parts: list[str]) -> str:
+    """Join phrases as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def _figures(*trips: float) -> list[str]:
-    """The figures of one sentence, all to the precision that suits the largest."""
+    """Format numbers of trips for one sentence, all to the precision that suits the largest."""
     size = max(map(abs, trips))
-    decimals = 4 if 0 < size < 10 else 2 if size < 10_000 else 1
+    decimals = _decimals(size)
     return [f"{round(number, decimals) + 0.0:,.{decimals}f}" for number in trips]
 
 
+def _decimals(trips: float) -> int:
+    """Choose how many decimals to show for a number of trips of this size."""
+    if 0 < trips < 10:
+        return 4
+    return 2 if trips < 10_000 else 1
+
+
 def _trips(number: float) -> str:
+    """Format a number of trips, with fewer decimals the larger it is."""
     return _figures(number)[0]
 
 

@@ -1,6 +1,6 @@
-"""What a point of the bilevel problem says about its limits, as summary keys and tables."""
+"""Report which limits bind at a solution and what to enlarge first, as summary keys and tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from netcap_pyomo.capacity.reserve import RESERVE_OBJECTIVE
 from netcap_pyomo.case import Case
 from netcap_pyomo.formulation.facilities import FACILITIES
 from netcap_pyomo.results.result import Columns, by_column
-from netcap_pyomo.runs.tables import describe_equilibrium, stock_limits
+from netcap_pyomo.runs.tables import LimitState, describe_equilibrium, stock_limits
 
 _BOTTLENECK_COLUMNS = (
     *("kind", "id", "limit", "utilization", "shadow_price"),
@@ -29,71 +29,120 @@ Group = tuple[int, ...]
 def describe_point(
     at: Trial, bottlenecks: Sequence[Bottleneck], priced: bool = True
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
-    problem, equilibrium = at.problem, at.equilibrium
-    case, upper = problem.case, problem.upper
-    state = stock_limits(upper.statement, equilibrium, 0.0 if priced else np.nan)
-    utilization, held = upper.utilization(at.point), upper.is_held(at.point)
-    own, loads = upper.physical, upper.load_of[upper.physical]
-    state.utilization[loads], state.exempt[loads] = utilization[own], upper.exempt[own]
-    state.held[loads] = held[own]
-    state.limit[upper.load_of[own & held]] = upper.sizes(at.point)[own & held]
-    rows = [_row(at, found, float(utilization[found.limit])) for found in bottlenecks]
-    for row, found in zip(rows, bottlenecks, strict=True):
-        if (k := upper.load_of[found.limit]) >= 0:
-            state.binding[k], state.shadow_price[k] = True, found.shadow_price
-            row |= {"held": bool(state.held[k]), "load_over_size": state.load_over_size[k]}
+    """Report a solved point's equilibrium, limits and decisions, as summary keys and named tables.
 
-    checked, tables = describe_equilibrium(problem.lower, equilibrium, state, problem.control)
-    decisions, holds = added_decisions(at), case.limits.overloaded == "hold"
+    `bottlenecks` are the limits that bind there. Without `priced`, the other limits get an empty
+    shadow price in place of 0.
+    """
+    problem = at.problem
+    case = problem.case
+    state = _state_of_limits(at, bottlenecks, priced)
+    utilization = problem.upper.utilization(at.point)
+    rows = []
+    for found in bottlenecks:
+        row = _bottleneck_row(at, found, float(utilization[found.limit]))
+        load = problem.upper.load_of[found.limit]
+        if load >= 0:
+            row["held"] = bool(state.held[load])
+            row["load_over_size"] = state.load_over_size[load]
+        rows.append(row)
+
+    checked, tables = describe_equilibrium(problem.lower, at.equilibrium, state, problem.control)
+    decisions = added_decisions(at)
     facts = {"peak_utilization": at.peak_utilization, **checked, "decisions": decisions}
-    binding = [upper.load_of[found.limit] for found in bottlenecks]
-    lists: dict[str, Any] = {"binding": binding, "exempt": np.flatnonzero(state.exempt)}
-    for word, listed in (lists | ({"held": np.flatnonzero(state.held)} if holds else {})).items():
-        entries = [equilibrium.system.loads.entry_at(int(k)) for k in listed if k >= 0]
-        for kind in (kind for kind in FACILITIES if kind.ids(case)):
-            ids = [index for name, index in entries if name == kind.load]
-            facts[f"{word}_{_PLURALS[kind.kind]}"] = [
-                list(index) if isinstance(index, tuple) else index for index in ids
-            ]
+    del facts["objective"]
+    binding = [problem.upper.load_of[found.limit] for found in bottlenecks]
+    facts |= _facility_ids(at, "binding", binding)
+    facts |= _facility_ids(at, "exempt", np.flatnonzero(state.exempt))
+    has_held_limits = case.limits.overloaded == "hold"
+    if has_held_limits:
+        facts |= _facility_ids(at, "held", np.flatnonzero(state.held))
     if "binding_turns" in facts:
         network = case.network
         turns = [network.open_turns[tuple(turn)] for turn in facts["binding_turns"]]
         junctions = network.head[network.turns.from_link[turns]]
         facts["binding_junctions"] = [network.nodes[node] for node in junctions.tolist()]
     facts["binding_rules"] = [row["id"] for row in rows if row["kind"] == "rule"]
-    if holds:
+    if has_held_limits:
         facts["margin"] = case.limits.margin
-    del facts["objective"]
     if decisions:
         tables["decisions"] = _decision_table(at, decisions)
     return facts, {**tables, "bottlenecks": by_column(rows, _BOTTLENECK_COLUMNS)}
 
 
+def _state_of_limits(at: Trial, bottlenecks: Sequence[Bottleneck], priced: bool) -> LimitState:
+    """Collect the limit, utilization and shadow price of every link, turn and car park at a point.
+
+    It starts from the case's standard limits, and overwrites them with what the upper level states.
+    The arrays are indexed like the equilibrium's loads.
+    """
+    upper = at.problem.upper
+    state = stock_limits(upper.statement, at.equilibrium, 0.0 if priced else np.nan)
+    physical = upper.physical
+    loads = upper.load_of[physical]
+    is_held = physical & upper.is_held(at.point)
+    state.utilization[loads] = upper.utilization(at.point)[physical]
+    state.exempt[loads] = upper.exempt[physical]
+    state.held[loads] = is_held[physical]
+    state.limit[upper.load_of[is_held]] = upper.sizes(at.point)[is_held]
+    for found in bottlenecks:
+        load = upper.load_of[found.limit]
+        if load >= 0:
+            state.binding[load] = True
+            state.shadow_price[load] = found.shadow_price
+    return state
+
+
+def _facility_ids(at: Trial, prefix: str, loads: Iterable[int]) -> dict[str, list[Any]]:
+    """List the ids of the facilities at those positions among the loads, by kind of facility.
+
+    The keys are like "binding_links" for the prefix "binding". A position of −1 is skipped.
+    """
+    layout = at.equilibrium.system.loads
+    entries = [layout.entry_at(int(load)) for load in loads if load >= 0]
+    listed = {}
+    for kind in FACILITIES:
+        if kind.ids(at.problem.case):
+            ids = [index for name, index in entries if name == kind.load]
+            key = f"{prefix}_{_PLURALS[kind.kind]}"
+            listed[key] = [list(index) if isinstance(index, tuple) else index for index in ids]
+    return listed
+
+
 def added_decisions(at: Trial) -> dict[str, float]:
-    """By name: all but the productions, and the multiplier of a reserve capacity."""
+    """Return the values, by name, of the decisions that a model file or a policy has added.
+
+    That is every decision but the productions and, in a reserve capacity, the demand multiplier.
+    """
     upper = at.problem.upper
     is_reserve = upper.model.component(RESERVE_OBJECTIVE) is not None
-    usual = upper.is_demand if is_reserve else upper.is_production
-    named = zip(upper.named(at.decision).items(), usual, strict=True)
-    return {name: value + 0.0 for (name, value), is_usual in named if not is_usual}
+    is_demand = upper.is_demand if is_reserve else upper.is_production
+    named = zip(upper.named(at.decision).items(), is_demand, strict=True)
+    return {name: value + 0.0 for (name, value), sets_demand in named if not sets_demand}
 
 
 def _decision_table(at: Trial, decisions: dict[str, float]) -> Columns:
+    """Build decisions.csv: each given decision's value, its value today, and its bounds."""
     upper = at.problem.upper
-    own = np.isin(upper.names, list(decisions))
+    is_listed = np.isin(upper.names, list(decisions))
     today = np.where(upper.input_of >= 0, upper.base_inputs.vector[upper.input_of], np.nan)
     return {
         "decision": list(decisions),
         "value": list(decisions.values()),
-        "today": today[own],
-        "lower_bound": upper.program.lower[upper.decisions[own]],
-        "upper_bound": upper.program.upper[upper.decisions[own]],
+        "today": today[is_listed],
+        "lower_bound": upper.program.lower[upper.decisions[is_listed]],
+        "upper_bound": upper.program.upper[upper.decisions[is_listed]],
     }
 
 
 def saved_case(at: Trial) -> Case:
-    """A case with decisions is saved with their values, so that a run on it starts there."""
-    case, decisions = at.problem.case, added_decisions(at)
+    """Return the case to save with a result, with any added decisions set to their optimal values.
+
+    Such a case also gets the optimal productions as its start, so that solving it again begins
+    there.
+    """
+    case = at.problem.case
+    decisions = added_decisions(at)
     if not decisions:
         return case
     return replace(case, decisions=decisions, start=at.equilibrium.inputs.production)
@@ -180,8 +229,10 @@ def _gains_from_lifting_held_limits(
     return gains
 
 
-def _row(at: Trial, found: Bottleneck, utilization: float) -> dict[str, Any]:
-    upper, limit = at.problem.upper, found.limit
+def _bottleneck_row(at: Trial, found: Bottleneck, utilization: float) -> dict[str, Any]:
+    """Build the row of bottlenecks.csv for one binding limit."""
+    upper = at.problem.upper
+    limit = found.limit
     name = index = upper.describe(limit)
     if upper.physical[limit]:
         _, index = at.equilibrium.system.loads.entry_at(upper.load_of[limit])

@@ -1,4 +1,4 @@
-"""The best parking prices, extra spaces and projects."""
+"""Find the best parking prices, extra spaces and projects, and compare them with today's policy."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -32,6 +32,11 @@ from netcap_pyomo.studies.nearest_policy import EQUAL, carried_over, nearest_tod
 from netcap_pyomo.studies.policy import Policy, policy_of
 from netcap_pyomo.studies.shortfall import shortfall
 from netcap_pyomo.tables.findings import listing
+
+_SPARE_AFTER_BASELINE = 0.7
+_SPARE_AFTER_POLICY = 0.2
+_SPARE_AFTER_TIDYING = 0.1
+"""The shares of the time limit that each of the three searches leaves for what follows it."""
 
 
 def optimize(
@@ -84,6 +89,11 @@ def run_optimize(
     projects: Sequence[Project] = (),
     budget: float = 0.0,
 ) -> Result:
+    """Solve the capacity under today's policy, and then with the policy and the projects free.
+
+    The second search starts from the first one's optimum. A third then moves to an equally good
+    policy nearer to today's.
+    """
     setup = setup.noting(
         starts=starts.count,
         seed=starts.seed,
@@ -99,7 +109,9 @@ def run_optimize(
     policy = policy.without_model_decisions(today.upper, control)
     try:
         points = first_points(today)
-        base, _ = search_from(points, starts, 0.7 * limit, Choice.if_needed(points[-1]))
+        base, _ = search_from(
+            points, starts, _SPARE_AFTER_BASELINE * limit, Choice.if_needed(points[-1])
+        )
     except OverloadedError:
         if not len(today.fixed_only().broken):
             raise
@@ -117,7 +129,7 @@ def run_optimize(
             start = first_points(problem, refuse_overload=not projects)[-1]
     choice = Choice.if_needed(start, projects, budget)
     try:
-        search, rows = search_from([start], starts, 0.2 * limit, choice)
+        search, rows = search_from([start], starts, _SPARE_AFTER_POLICY * limit, choice)
     except OverloadedError as error:
         raise (error if base.best or choice else shortfall(problem, policy, error)) from None
     assert search.best is not None
@@ -134,7 +146,7 @@ def run_optimize(
         )
         search, rows, choice = base, [], None
     else:
-        with control.timed(0.1 * limit):
+        with control.timed(_SPARE_AFTER_TIDYING * limit):
             search.best = nearest_today(search, start, today.upper.names)
         if not policy.is_empty and _overloads_today(search.best, base.best):
             search, rows, choice = base, [], None
@@ -147,7 +159,8 @@ def run_optimize(
 
     if choice and projects and case.limits.overloaded == "exempt":
         _note_exemptions(search.best)
-    inputs, ids = search.best.equilibrium.inputs, case.zones.ids
+    inputs = search.best.equilibrium.inputs
+    ids = case.zones.ids
     result = conclude(
         setup,
         search,
@@ -222,31 +235,36 @@ def _overloads_today(best: Trial, base: Trial | None) -> bool:
 
 
 def _note_exemptions(best: Trial) -> None:
+    """Give a notice if the projects built change which limits today's trips exceed."""
     upper, problem = best.problem.upper, best.problem
     is_over = upper.utilization(problem.fixed_only().point) > 1 + FEASIBLE
     if changed := np.flatnonzero(upper.physical & (is_over != upper.exempt)).tolist():
         names = listing([upper.describe(limit) for limit in changed])
         problem.control.notice(
-            "The exempt limits are today's. The saved case finds its own, and may give another "
-            f"answer, since the projects change that for {names}."
+            "The limits exempted here are those that today's trips exceed without the projects. "
+            f"The projects change that for {names}, so the saved case may give another answer."
         )
 
 
 def _is_allowed(today: Bilevel, policy: Policy, base: Trial) -> bool:
-    """Whether the model files' own bounds admit today's policy."""
+    """Tell whether today's prices and spaces are within the bounds that the model files set."""
     upper = today.under([policy.amendment()._replace(after=lambda _: None)]).upper
     inputs = base.equilibrium.inputs
     return bool(np.array_equal(upper.inputs(upper.decide(inputs)).vector, inputs.vector))
 
 
 def _as_case(best: Trial, today: Bilevel) -> Case:
-    """The policy as a case's own prices and spaces. It is still measured from the old today."""
+    """Return the case with the best policy's prices and spaces as its data, to be saved.
+
+    Its held limits are still measured from the traffic under today's policy.
+    """
     case, upper, inputs = best.problem.case, best.problem.upper, best.equilibrium.inputs
     is_policy = ~np.isin(upper.names, today.upper.names)
-    own = inputs.with_vector(np.full(len(inputs.vector), np.nan))
-    own.vector[upper.input_of[is_policy]] = best.decision[is_policy]
+    decided = inputs.with_vector(np.full(len(inputs.vector), np.nan))
+    decided.vector[upper.input_of[is_policy]] = best.decision[is_policy]
     values = {
-        n: np.where(np.isnan(own[n]), getattr(case.zones, n), own[n]) for n in ("price", "spaces")
+        n: np.where(np.isnan(decided[n]), getattr(case.zones, n), decided[n])
+        for n in ("price", "spaces")
     }
     return replace(
         case,

@@ -21,7 +21,10 @@ from netcap_pyomo.tables.findings import listing
 
 @dataclass(frozen=True)
 class Policy:
-    """What may change. `zones` of None means every zone."""
+    """What `optimize` may change: prices within a range, and a budget of extra spaces.
+
+    Both apply to `zones`, where None means every zone.
+    """
 
     price_range: tuple[float, float] | None = None
     extra_spaces: float | None = None
@@ -36,6 +39,7 @@ class Policy:
         return self.price_range is None and self.extra_spaces is None
 
     def check(self, case: Case) -> None:
+        """Raise InputError if the policy is invalid, or can change nothing in the case."""
         if self.is_empty:
             raise InputError("Nothing may change. Give a price range, extra spaces, or projects.")
         if self.price_range and not 0 <= self.price_range[0] <= self.price_range[1] < math.inf:
@@ -66,7 +70,11 @@ class Policy:
         return [j for j in visited if self.zones is None or case.zones.ids[j] in self.zones]
 
     def amendment(self, budget: bool = True) -> Amendment:
-        """Model files see the policy's variables free, so what they fix or bound stays so."""
+        """Return the amendment that makes the policy's prices and spaces decisions.
+
+        The model files see them free, so whatever those files fix or bound stays so. Without
+        `budget`, any number of spaces may be added.
+        """
         return Amendment(partial(self._confine, budget), self._free)
 
     def as_today(self) -> Amendment:
@@ -112,6 +120,7 @@ class Policy:
         )
 
     def _free(self, upper: UpperModel) -> None:
+        """Unfix the policy's prices and spaces, before the model files run."""
         for variable in chain(*self._variables(upper)):
             variable.unfix()
 
@@ -122,6 +131,7 @@ class Policy:
                 variable.bounds = None, None
 
     def _confine(self, budget: bool, upper: UpperModel) -> None:
+        """Bound the free prices by the range and the free spaces by the budget, after the files."""
         prices, spaces = ([v for v in group if not v.fixed] for group in self._variables(upper))
         for price in prices:
             _narrow(price, *self.price_range or ())
@@ -136,9 +146,10 @@ class Policy:
 
 
 def _narrow(variable: Any, low: float, high: float) -> None:
-    own_low, own_high = variable.bounds
-    least = low if own_low is None else max(low, own_low)
-    most = high if own_high is None else min(high, own_high)
+    """Intersect a variable's bounds with a range, and raise InputError if nothing is left."""
+    file_low, file_high = variable.bounds
+    least = low if file_low is None else max(low, file_low)
+    most = high if file_high is None else min(high, file_high)
     if least > most:
         raise InputError(
             f"A model file keeps {variable.name} within {variable.bounds}, and the policy from "
@@ -150,6 +161,7 @@ def _narrow(variable: Any, low: float, high: float) -> None:
 def policy_of(
     price_range: Iterable[float] | None, extra_spaces: float | None, zones: Iterable[Any] | None
 ) -> Policy:
+    """Make a `Policy` from the arguments of `optimize`, with zone ids as the case spells them."""
     low, high = price_range if price_range is not None else (0.0, 0.0)
     chosen = None if zones is None else tuple(to_label(zone) or 0 for zone in zones)
     return Policy(None if price_range is None else (float(low), float(high)), extra_spaces, chosen)

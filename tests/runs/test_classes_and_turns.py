@@ -93,11 +93,11 @@ def test_an_overloaded_turn_is_refused_held_or_exempt():
         netcap.solve(case("both", {"demand.scale": 1.2}))
     held = netcap.solve(case("both", HELD), recheck=0)
     assert held.turns.flow[1] == pytest.approx(1.05 * 1.2 * 32.5)
-    assert "1 of those are held limits" in repr(held)
-    assert "0 link, 1 turn and 0 parking limits" in repr(held)
+    assert "1 of those limits is held" in repr(held)
+    assert "Held limits: 1 turn may carry today's load plus 5.0%" in repr(held)
     exempt = netcap.solve(case("both", HELD | {"limits.overloaded": "exempt"}), recheck=0)
     assert exempt.turns.flow[1] > held.turns.flow[1]
-    assert "exceed them: 0 link, 1 turn and 0 parking limits" in repr(exempt)
+    assert "exceed them: 1 turn." in repr(exempt)
 
 
 def test_growth_is_limited_as_a_share_of_the_vehicles_of_all_classes():

@@ -155,6 +155,6 @@ def test_a_limit_held_far_above_its_capacity_is_not_named():
 def test_a_gain_of_nothing_is_not_named():
     """An older result may list one."""
     summary = netcap.solve(ANSWERS / "held-motorway", solver=QUICK, recheck=0).summary
-    assert "A held limit moves only with a large addition" in "".join(headline(summary))
+    assert "A held limit rises only after a large addition" in "".join(headline(summary))
     summary["fix_first"] = [{"enlarge": "link 1", "gain": 1.0, "project_gain": -1e-9}]
     assert "Enlarge" not in "".join(headline(summary))

@@ -270,7 +270,7 @@ class Choice:
         excess = [outcome.excess for outcome in self.tried.values()]
         nearest = f"; the nearest breaks one by {min(excess):.2%}" if excess else ""
         if overloads := [outcome.overload for outcome in self.tried.values() if outcome.overload]:
-            nearest = f"; in one that fits more trips, {overloads[0]}"
+            nearest = f"; in one of them, {overloads[0]}"
         return OverloadedError(
             f"None of the {count:,} designs tried meets every limit{nearest}. Allow a larger "
             'budget, relax the rules, or set limits.overloaded = "hold".'
