@@ -158,3 +158,35 @@ def test_a_gain_of_nothing_is_not_named():
     assert "A held limit rises only after a large addition" in "".join(headline(summary))
     summary["fix_first"] = [{"enlarge": "link 1", "gain": 1.0, "project_gain": -1e-9}]
     assert "Enlarge" not in "".join(headline(summary))
+
+
+def test_a_held_car_park_is_weighed_by_a_real_enlargement():
+    parking = {"parking.zones.2.spaces": 100, "parking.rate": 1}
+    case = roads([("a", 1, 2, 1000, 5)], [(1, 2, 101)], HELD | parking)
+    (entry,) = netcap.solve(case, solver=QUICK).fix_first
+    assert entry["project_gain"] == pytest.approx(110 - 1.05 * 101)
+
+
+def test_a_project_may_not_take_todays_trips_past_a_held_limit():
+    """Link 5 carries nothing today, so holding it gives it no more than its new capacity."""
+    case = netcap.load_case(BRAESS, {"limits.overloaded": "hold"})
+    result = netcap.optimize(case, projects=BRAESS / "projects.csv", budget=1, solver=QUICK)
+    assert result.projects == []
+
+
+def test_a_price_that_todays_trips_overload_is_not_advised(model_file):
+    """A lower price allows more trips, and also opens the short cut that today's would all take."""
+    links = pd.read_csv(BRAESS / "links.csv")
+    links.loc[4, "capacity"] = 5
+    settings = {"demand.dispersion": 0.5, "parking.zones.4.price": 10}
+    case = netcap.build_case(links, pd.read_csv(BRAESS / "trips.csv"), settings=settings)
+    model = model_file("""
+        def amend_lower(m, case):
+            m.link_cost[5].expr += m.price[4]
+
+        def amend_upper(m, case):
+            m.most = pyo.Constraint(expr=m.production[1] <= 250 - 5 * m.price[4])
+    """)
+    result = netcap.optimize(case, model=model, price_range=(0, 10), solver=QUICK)
+    assert (result.prices[4], result.capacity) == (10, pytest.approx(220))
+    assert any("today's trips would load link 5" in notice for notice in result.notices)
