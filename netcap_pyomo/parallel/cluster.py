@@ -1,8 +1,9 @@
 """The workers of a Dask cluster, with a watch for the loss of its scheduler or of every worker."""
 
+import asyncio
 import logging
 import time
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -18,6 +19,8 @@ _COUNT_EVERY_SECONDS = 1.0
 _REPLY_SECONDS = 2.0
 _JOBS_PER_THREAD = 2
 """Enough jobs are submitted to keep the workers busy, without filling the scheduler's memory."""
+_DASK_LOGGERS = ("distributed.batched", "distributed.client")
+"""These log a traceback when the scheduler is lost, which we report in words instead."""
 
 
 class Cluster:
@@ -26,11 +29,18 @@ class Cluster:
     def __init__(self, address: str) -> None:
         self._address = address
         self._client = _connect(address)
-        self._executor = self._client.get_executor(pure=False)
         self._threads = 1
         self._next_count = 0.0
         self._without_workers_since: float | None = None
         self._submitted: set[Future[bytes]] = set()
+        for name in _DASK_LOGGERS:
+            logging.getLogger(name).addFilter(self._is_worth_logging)
+
+    def _is_worth_logging(self, record: logging.LogRecord) -> bool:
+        """Let a record of Dask's pass, unless it comes from losing or closing the connection."""
+        error = record.exc_info[1] if record.exc_info else None
+        is_connection_error = isinstance(error, OSError)
+        return not is_connection_error and self._client.status == "running"
 
     @property
     def capacity(self) -> int:
@@ -40,7 +50,8 @@ class Cluster:
     def submit(self, message: bytes) -> Future[bytes]:
         """Hand an encoded request to the scheduler, and return its future answer."""
         try:
-            future: Future[bytes] = self._executor.submit(_answer_on_dask_worker, message)
+            task = self._client.submit(_answer_on_dask_worker, message, pure=False)
+            future = asyncio.run_coroutine_threadsafe(_fetch(task), self._client.loop.asyncio_loop)
         except Exception:  # Dask has no one class of error for a client without a scheduler.
             if self._client.status == "running":
                 raise
@@ -52,12 +63,11 @@ class Cluster:
     def release(self, future: Future[bytes]) -> None:
         """Forget a job, and withdraw it from the scheduler if it has not ended."""
         self._submitted.discard(future)
-        if not future.done() and self._client.status == "running":
-            future.cancel()
+        future.cancel()
 
     def check(self, control: Control) -> None:
         """Raise StoppedError if the scheduler is lost, or if it has long been without a worker."""
-        if self._client.status != "running" or any(f.cancelled() for f in self._submitted):
+        if self._client.status != "running" or any(map(_is_cut_off, self._submitted)):
             _stop(control, "scheduler lost", f"The Dask scheduler at {self._address} was lost.")
         now = time.monotonic()
         if now >= self._next_count:
@@ -80,14 +90,24 @@ class Cluster:
         self._next_count = time.monotonic() + _COUNT_EVERY_SECONDS
 
     def close(self) -> None:
-        """Disconnect, without the traceback that Dask logs while it seeks a lost scheduler."""
-        logger = logging.getLogger("distributed.client")
-        was_disabled = logger.disabled
-        logger.disabled = True
+        """Disconnect from the scheduler."""
         try:
             self._client.close()
         finally:
-            logger.disabled = was_disabled
+            for name in _DASK_LOGGERS:
+                logging.getLogger(name).removeFilter(self._is_worth_logging)
+
+
+async def _fetch(task: Any) -> bytes:
+    """Wait on the Dask client's event loop for a task to end, and return the task's result."""
+    return bytes(await task)
+
+
+def _is_cut_off(future: Future[bytes]) -> bool:
+    """Whether a job's answer will never come, because the connection to the scheduler broke."""
+    if future.cancelled():
+        return True
+    return future.done() and isinstance(future.exception(), CancelledError | OSError)
 
 
 def _stop(control: Control, reason: str, notice: str) -> NoReturn:

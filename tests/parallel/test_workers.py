@@ -1,5 +1,6 @@
 """The one way to run jobs: in this process, on local processes, and on Dask."""
 
+import logging
 import os
 import pathlib
 import signal
@@ -155,3 +156,18 @@ def test_dask_workers_may_be_threads_of_the_calling_process():
         Workers(scheduler=threads.scheduler_address) as workers,
     ):
         assert workers.run(lambda job, _: -job, [1, 2], control).answers == {0: -1, 1: -2}
+
+
+def test_a_lost_scheduler_stops_the_batch_without_a_traceback(cluster, caplog, monkeypatch):
+    scheduler, process, _ = cluster
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
+
+    def lose_it(*_):
+        process.kill()
+        process.wait()
+
+    with Control() as control, Workers(scheduler=scheduler) as workers:
+        batch = workers.run(lambda job, _: job, range(50), control, on_answer=lose_it)
+    assert str(batch.stop) == "scheduler lost"
+    assert all(answer == job for job, answer in batch.answers.items())
+    assert "Traceback" not in caplog.text
