@@ -1,4 +1,4 @@
-"""Model files, the contract between the two levels, and the costs that they state."""
+"""Turns the Pyomo model files into what the solvers need: flow equations, costs and limits."""
 
 from netcap_pyomo.formulation.files import Formulation, ModelSource, load_formulation
 from netcap_pyomo.formulation.records import Route, Tangent

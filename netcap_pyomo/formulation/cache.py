@@ -1,6 +1,6 @@
-"""Decides when what was read from a model may be kept on disk: where only its case can change it.
+"""Decides whether what was read from a model may be cached on disk, and under which key.
 
-A model file is Python, and may read a file, the clock or anything else. So nothing is kept for a
+A model file is Python, and may read a file, the clock or anything else. So nothing is cached for a
 user's file, whatever its text looks like. The bundled files read their case alone, and
 bundled.sha256 lists their digests, so that one that is edited in a checkout counts as a user's.
 """
@@ -22,17 +22,21 @@ _LEAST_SIZE = 2000
 
 
 def are_bundled(files: Iterable[ModelFile]) -> bool:
-    """Whether each file is, letter for letter, one that comes with this release."""
+    """Tell whether all these model files are unedited copies of files in this release."""
     return all(not file.functions and file.digest in _bundled_digests() for file in files)
 
 
 @cache
 def _bundled_digests() -> set[str]:
+    """Return the SHA-256 digests of the model files that come with this release."""
     return set(BUNDLED_DIGESTS.read_text("utf-8").split()[::2])
 
 
 def model_key(case: Case, formulation: Formulation) -> str | None:
-    """A digest of all that the lower level depends on, or None if it is not to be kept."""
+    """Return the cache key of a lower level: a digest of the case, the model files and the code.
+
+    Returns None if it is not to be cached, because it is small or a user's file builds it.
+    """
     files = formulation.lower_files
     if len(case.travellers.ids) + len(case.network.links) < _LEAST_SIZE or not are_bundled(files):
         return None
@@ -46,7 +50,8 @@ def model_key(case: Case, formulation: Formulation) -> str | None:
 
 
 class _OrderlyPickler(pickle.Pickler):
-    """The order of a set differs from one process to the next, and must not show in a key."""
+    """A pickler that writes sets in sorted order, so that every process gets the same bytes."""
 
-    def persistent_id(self, held: object) -> str | None:
-        return repr(sorted(map(repr, held))) if isinstance(held, set | frozenset) else None
+    def persistent_id(self, value: object) -> str | None:
+        """Return sorted text to be written in place of a set, and None for any other value."""
+        return repr(sorted(map(repr, value))) if isinstance(value, set | frozenset) else None

@@ -1,7 +1,9 @@
-"""The costs of loads and of choices, as arrays that are evaluated without Pyomo.
+"""Evaluates the costs that a model states for its loads and choices, without Pyomo.
 
-A cost is the slope of the model's objective. Evans's algorithm and the bound need the cost of each
-load or choice to depend on it alone, and every solver asks here whether the costs rise.
+A cost is the derivative of the lower level's objective by one load (such as a link's flow) or by
+one choice (such as a pair's variable trips). Evans's algorithm and the upper bound need each cost
+to depend on its own variable alone. Every solver asks here up to which load a cost is defined and
+rising, which is found by sampling and then bisection.
 """
 
 from dataclasses import dataclass, field
@@ -17,20 +19,27 @@ from netcap_pyomo.formulation.system import LEAST_SUPPLY
 from netcap_pyomo.nlp.batch import Batch, Curves
 
 NO_LOAD = 1e-100
-"""It stands for a load or a choice of 0, at which a power or a logarithm may have no value."""
-_SCANNED = np.geomspace(1e-4, 1e4, 81)
-"""The loads at which a cost is seen to rise, in units of the flow scale."""
-_MOST_SCANNED_AT_ONCE = 5000
+"""This stands for a load or a choice of 0, at which a power or a logarithm may have no value."""
+_SAMPLED_LOADS = np.geomspace(1e-4, 1e4, 81)
+"""The loads at which a cost is checked to be rising, in units of the flow scale."""
+_MOST_SAMPLED_AT_ONCE = 5000
 """With more loads than this, the samples are evaluated one by one, to save memory."""
-_BEFORE_EDGE = 1 - 1e-5
-_NOISE = 1e-9
+_BISECTIONS = 30
+_SAFE_SHARE = 1 - 1e-5
+"""A cost is used up to this share of the load at which it stops rising."""
+_ROUNDING = 1e-9
 """A cost that falls by less than this share does so by rounding."""
-_BENT = 1e-12
-"""A choice is crowded if its cost departs from (ln q) / θ + k by more than this share."""
+_JUST_PAST, _JUMP = 1.001, 0.1
+"""A cost has a pole if at this multiple of its largest load it has jumped by this share."""
+_TINY_AMOUNT = 1e-30
+_SAMPLED_AMOUNTS = np.array([_TINY_AMOUNT, 1e-3, 1.0, 1e3])
+"""The amounts at which a choice's cost is compared with a logit's, in units of the flow scale."""
+_SAME_CURVATURE = 1e-12
+"""A choice is a plain logit's if q times the slope of its cost varies by less than this share."""
 
 
 class Domain(NamedTuple):
-    """The largest load at which each cost is still finite and rising, at some inputs."""
+    """The largest load at which each cost is still finite and rising, for some input values."""
 
     shaping_inputs: Ints
     """The positions of the inputs that the costs' slopes depend on. No other can move a pole."""
@@ -41,39 +50,49 @@ class Domain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """The terms of the objective that hold one load or one choice, grouped by their shapes."""
+    """The cost functions of all loads and choices, compiled for evaluation at any inputs.
+
+    They come from the terms of the objective that hold one load or one choice. `loads` and
+    `choices` are indexed as in the flow system.
+    """
 
     loads: Batch
     choices: Batch
     size: Floats
-    """By choice, as in the flow system."""
+    """By choice: how many of it one unit of supply makes."""
     flow_scale: float
     why_not_separable: str
-    """Why these terms are not the whole model, if they are not. It names a component."""
+    """The reason why these terms are not the whole model, or "" if they are."""
     inverse_route_dispersion: Floats
-    """With logit routes, by tree: 1 / μ."""
-    known_domain: "Domain | None" = None
+    """With logit routes, by tree of commodities: 1 / μ."""
+    known_domain: Domain | None = None
     """The domain of the loads' costs at the model's own inputs, which most solves share."""
     _recent: dict[type, tuple[Floats, Any]] = field(default_factory=dict)
 
     def load_costs(self, inputs: Inputs) -> "LoadCosts":
+        """Return the cost functions of the links, car parks and other loads at these inputs."""
         return self._at(inputs, self.loads, LoadCosts)
 
     def choice_costs(self, inputs: Inputs) -> "ChoiceCosts":
+        """Return the cost functions of the destination and mode choices at these inputs."""
         return self._at(inputs, self.choices, ChoiceCosts)
 
     def _at(self, inputs: Inputs, batch: Batch, kind: type) -> Any:
-        """Most solves change no input that a cost depends on, and so share its analysis."""
-        least = LEAST_SUPPLY * self.flow_scale
-        production = np.maximum(inputs["production"], least)
+        """Return a `kind` of cost functions, made anew only if an input of `batch` has changed."""
+        production = np.maximum(inputs["production"], LEAST_SUPPLY * self.flow_scale)
         vector = inputs.with_least_sizes().with_values(production=production).vector
-        if kind not in self._recent or (self._recent[kind][0] != vector[batch.used]).any():
-            self._recent[kind] = vector[batch.used], kind(self, vector)
+        used = vector[batch.used]
+        if kind not in self._recent or (self._recent[kind][0] != used).any():
+            self._recent[kind] = used, kind(self, vector)
         return self._recent[kind][1]
 
 
 class LoadCosts:
-    """Past the `edge` of its domain a cost goes on in a straight line, to lead a solver back."""
+    """The cost of each link, car park and turn as a function of its load, at fixed inputs.
+
+    All arrays are by load. Beyond `max_load`, such as past a pole, a cost is continued along its
+    tangent, which leads a solver back into the domain.
+    """
 
     def __init__(self, costs: Costs, input_vector: Floats) -> None:
         self._curves = Curves(costs.loads, input_vector)
@@ -82,107 +101,132 @@ class LoadCosts:
         self.scale = costs.flow_scale
 
     def stated(self, load: Floats) -> Floats:
-        """Return the cost as the model has it, also past the edge."""
+        """Return the costs exactly as the model's formulas give them, even past a pole."""
         return self._curves.values(np.maximum(load, NO_LOAD))
 
     def at(self, load: Floats) -> Floats:
+        """Return the costs at these loads, continued linearly where a load exceeds `max_load`."""
         if not (load > self.max_load).any():
             return self.stated(load)
         inside = np.minimum(load, self.max_load)
         return self.stated(inside) + (load - inside) * self.slope(load)
 
     def slope(self, load: Floats) -> Floats:
+        """Return the derivative of each cost by its own load, which is never below 0."""
         return np.fmax(self._curves.slopes(np.minimum(load, self.max_load)), 0)
 
     def by_inputs(self, load: Floats) -> sp.csr_array:
+        """Return the derivatives of the costs by the inputs at these loads, as loads × inputs."""
         return self._curves.by_parameters(load)
 
     def has_pole(self, load: int) -> bool:
-        """Whether that cost leaves its domain at its edge, and does not merely start to fall."""
-        edge = np.where(np.isfinite(self.max_load), self.max_load, 0)
-        near, just_past = (self.stated(edge * k)[load] for k in (1, 1.001))
-        return not abs(just_past - near) <= 0.1 * abs(near)
-
-    @np.errstate(all="ignore")
-    def _all_rise(self) -> bool:
-        """Tell whether every cost is finite and rising at all sampled loads, in one evaluation."""
-        loads = np.append(NO_LOAD, self.scale * _SCANNED)
-        costs, slopes = self._curves.on_grid(loads)
-        noise = _NOISE * np.abs(costs[:-1])
-        rises = np.isfinite(costs[1:]) & (costs[1:] >= costs[:-1] - noise)
-        return bool((rises & ~(slopes[1:] * loads[1:, None] < -noise)).all())
+        """Tell whether the cost of load number `load` ends in a pole, and not by falling."""
+        end = np.where(np.isfinite(self.max_load), self.max_load, 0)
+        at_end = self.stated(end)[load]
+        just_past = self.stated(_JUST_PAST * end)[load]
+        return not abs(just_past - at_end) <= _JUMP * abs(at_end)
 
     @cached_property
     def max_load(self) -> Floats:
-        """By load: nearly the most up to which its cost is finite and does not fall.
+        """The largest load up to which each cost is finite and never falls, or inf if it has none.
 
-        A pole shows as a cost or a slope that falls between two samples.
+        It is a little short of the true end. A pole shows as a cost that falls between two samples.
         """
         known = self._known_domain
         if known and np.array_equal(self._input_vector[known.shaping_inputs], known.values):
             return known.max_load
-        size = self._curves.size
-        low, high = np.zeros(size), np.full(size, np.inf)
-        if size <= _MOST_SCANNED_AT_ONCE and self._all_rise():
-            return high
-        cost = self.stated(low)
-
-        def narrow(load: Floats, tried: Bools) -> None:
-            nonlocal cost
-            there = self.stated(load)
-            noise = _NOISE * np.abs(cost)
-            rises = np.isfinite(there) & (there >= cost - noise)
-            rises &= ~(self._curves.slopes(load) * load < -noise)
-            good = tried & rises
-            low[good], high[tried & ~rises] = load[good], load[tried & ~rises]
-            cost = np.where(good, there, cost)
-
         with np.errstate(all="ignore"):
-            for load in self.scale * _SCANNED:
-                narrow(np.full(size, load), np.isinf(high))
-            ends = np.isfinite(high)
-            for _ in range(30 if ends.any() else 0):
-                narrow(np.where(ends, (low + high) / 2, low), ends)
-        return np.where(ends, _BEFORE_EDGE * low, np.inf)
+            if self._curves.size <= _MOST_SAMPLED_AT_ONCE and self._all_rise():
+                return np.full(self._curves.size, np.inf)
+            return self._find_max_load()
+
+    def _all_rise(self) -> bool:
+        """Tell whether every cost is finite and rising at all sampled loads, in one evaluation."""
+        loads = np.append(NO_LOAD, self.scale * _SAMPLED_LOADS)
+        costs, slopes = self._curves.on_grid(loads)
+        return bool(_rises(costs[:-1], costs[1:], slopes[1:] * loads[1:, None]).all())
+
+    def _find_max_load(self) -> Floats:
+        """Find the load at which each cost stops rising, by sampling upwards and then bisecting."""
+        size = self._curves.size
+        last_good = np.zeros(size)
+        first_bad = np.full(size, np.inf)
+        last_cost = self.stated(last_good)
+
+        def try_loads(load: Floats, is_tried: Bools) -> None:
+            """Narrow the bracket of each marked cost by evaluating it at one more load."""
+            cost = self.stated(load)
+            rises = _rises(last_cost, cost, self._curves.slopes(load) * load)
+            good = is_tried & rises
+            bad = is_tried & ~rises
+            last_good[good] = load[good]
+            last_cost[good] = cost[good]
+            first_bad[bad] = load[bad]
+
+        for load in self.scale * _SAMPLED_LOADS:
+            try_loads(np.full(size, load), np.isinf(first_bad))
+        has_end = np.isfinite(first_bad)
+        if has_end.any():
+            for _ in range(_BISECTIONS):
+                try_loads(np.where(has_end, (last_good + first_bad) / 2, last_good), has_end)
+        return np.where(has_end, _SAFE_SHARE * last_good, np.inf)
+
+
+def _rises(cost_before: Floats, cost: Floats, slope_times_load: Floats) -> Bools:
+    """Tell for each cost whether it is finite, no lower than before, and not now falling."""
+    rounding = _ROUNDING * np.abs(cost_before)
+    return np.isfinite(cost) & (cost >= cost_before - rounding) & ~(slope_times_load < -rounding)
 
 
 class ChoiceCosts:
-    """A choice costs (ln q) / θ + k, where k is a constant unless the choice is `crowded`.
+    """The cost that each choice bears apart from its travel, as a function of its amount q.
 
-    Amounts and costs are for each unit of supply, in which the choices of a set can be compared.
+    For a plain logit that is (ln q) / θ + k, with a constant k. For the choices listed in
+    `non_logit`, k depends on q too. All arrays are by choice. Amounts and costs are per unit of
+    supply, in which the choices of one set can be compared.
     """
 
     def __init__(self, costs: Costs, input_vector: Floats) -> None:
         self._curves = Curves(costs.choices, input_vector)
         self._size = costs.size
         with np.errstate(all="ignore"):
-            amounts = costs.flow_scale * np.array([1e-30, 1e-3, 1.0, 1e3])
-            self.inverse_dispersion, *others = (q * self._slopes(q) for q in amounts.tolist())
+            amounts = (costs.flow_scale * _SAMPLED_AMOUNTS).tolist()
+            near_zero, *elsewhere = (q * self._slopes(q) for q in amounts)
+            self.inverse_dispersion = near_zero
             """By choice: 1 / θ."""
-            bends = np.abs(np.array(others) - self.inverse_dispersion).max(0)
-            self.non_logit: Ints = np.flatnonzero(~(bends <= _BENT * self.inverse_dispersion))
+            variation = np.abs(np.array(elsewhere) - near_zero).max(0)
+            self.non_logit: Ints = np.flatnonzero(~(variation <= _SAME_CURVATURE * near_zero))
             self._constant = self._values(1.0)
 
     def _values(self, amount: Floats | float) -> Floats:
+        """Return each choice's cost at an amount, both per unit of supply."""
         return self._size * self._curves.values(self._size * amount)
 
     def _slopes(self, amount: Floats | float) -> Floats:
+        """Return the derivative of each choice's cost by its amount, both per unit of supply."""
         return self._size**2 * self._curves.slopes(self._size * np.maximum(amount, NO_LOAD))
 
     def constant(self, amount: Floats) -> Floats:
-        """Return k, by choice."""
+        """Return what is left of each choice's cost at these amounts q, less (ln q) / θ."""
         if not len(self.non_logit):
             return self._constant
-        amount, constant = np.maximum(amount, 1e-30), self._constant.copy()
-        constant[self.non_logit] = (
-            self._values(amount) - self.inverse_dispersion * np.log(amount)
-        )[self.non_logit]
+        amount = np.maximum(amount, _TINY_AMOUNT)
+        remainder = self._values(amount) - self.inverse_dispersion * np.log(amount)
+        constant = self._constant.copy()
+        constant[self.non_logit] = remainder[self.non_logit]
         return constant
 
     def inverse_curvature(self, amount: Floats) -> Floats:
-        """By choice: the amount that it loses for each unit of cost, at a fixed logsum."""
-        return 1 / self._slopes(amount) if len(self.non_logit) else amount / self.inverse_dispersion
+        """Return the reciprocal of the objective's second derivative by each choice's amount.
+
+        That is the amount that the choice loses per unit of added cost, if the logsum stays the
+        same. For a plain logit it is θ q.
+        """
+        if len(self.non_logit):
+            return 1 / self._slopes(amount)
+        return amount / self.inverse_dispersion
 
     def by_inputs(self, amount: Floats) -> sp.csr_array:
+        """Return the derivatives of the choices' costs by the inputs, as choices × inputs."""
         slopes = self._curves.by_parameters(self._size * np.maximum(amount, NO_LOAD))
         return sp.csr_array(slopes * self._size[:, None]) if slopes.nnz else slopes

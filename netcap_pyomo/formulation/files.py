@@ -1,4 +1,9 @@
-"""The stock and the user's model files, and which of them defines each part of the model."""
+"""Loads the stock and the user's model files, and decides which defines each part of the model.
+
+A model file defines hooks, which are functions with agreed names. A replacement hook, such as
+`lower_level`, builds a model, and the last file that defines it wins. An amendment hook, such as
+`amend_lower`, changes a model, and runs for every file that defines it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -30,24 +35,29 @@ ModelSource = Model | Sequence[Model] | None
 
 
 class ModelFile(Script):
-    NOUN, HOOKS, MANUAL = "model", REPLACEMENTS + AMENDMENTS, "docs/editing-models.md"
+    """A Python file, module or function that builds or amends a part of the Pyomo model."""
+
+    NOUN = "model"
+    HOOKS = REPLACEMENTS + AMENDMENTS
+    MANUAL = "docs/editing-models.md"
     HINTS: ClassVar = {"Cannot convert non-constant Pyomo": _NO_BRANCHES}
 
 
 @dataclass(frozen=True)
 class Formulation:
-    """The stock model files, and then the user's."""
+    """The model files of a run: the `stock` ones, and then the user's `edits`, in order."""
 
     stock: tuple[ModelFile, ...]
     edits: tuple[ModelFile, ...]
 
     @property
     def files(self) -> tuple[ModelFile, ...]:
+        """All model files, in the order in which they apply."""
         return self.stock + self.edits
 
     @property
     def lower_files(self) -> list[ModelFile]:
-        """The files that build the lower level, in order."""
+        """The file that builds the lower level, and then those that amend it."""
         return [self.defining("lower_level")[-1], *self.defining("amend_lower")]
 
     @property
@@ -57,42 +67,46 @@ class Formulation:
         return [file for file in self.edits if file in winners or file.hooks & set(AMENDMENTS)]
 
     def edited(self, hook: str) -> list[ModelFile]:
-        """The user's files that define it, other than untouched copies of stock files."""
+        """Return the user's files that define a hook, other than unedited copies of stock files."""
         files = [file for file in self.edits if hook in file.hooks]
         return [file for file in files if all(file.code != stock.code for stock in self.stock)]
 
     def replaced(self, hook: str) -> ModelFile | None:
-        """The stock file that defines it, if a different one takes its place."""
+        """Return the stock file for a hook if a user's edited file overrides it, or else None."""
         files = self.defining(hook)
         return files[0] if files[-1] in self.edited(hook) else None
 
     def defining(self, hook: str) -> list[ModelFile]:
+        """Return all files that define a hook, in the order in which they apply."""
         return [file for file in self.files if hook in file.hooks]
 
     def replacement(self, hook: str) -> Callable[..., Any]:
-        """The function of that name from the user's files, or else the stock one."""
+        """Return the function for a hook from the user's files, or else the stock one."""
         file = self.defining(hook)[-1]
         return lambda *arguments: file.call(hook, *arguments)
 
     def outdated(self, hook: str, what: str) -> ModelError:
-        """Return the refusal of a replacement that knows nothing of something in the model."""
-        stock, *_, own = self.defining(hook)
+        """Return the error for a user's copy of a stock file that lacks the feature `what`."""
+        stock, *_, copy = self.defining(hook)
         return ModelError(
-            f"{own.path} knows nothing of {what}. Take it out of model.files, or carry your edits "
+            f"{copy.path} knows nothing of {what}. Take it out of model.files, or carry your edits "
             f"over to the models/{stock.path.name} that `netcap init` writes into a new folder."
         )
 
     def amend(self, hook: str, model: Any, case: Case, lenient: bool = False) -> None:
+        """Change a Pyomo model in place by running an amendment hook of every file that has it.
+
+        If `lenient`, an amendment that fails is passed over.
+        """
         for file in self.defining(hook):
             try:
                 returned = file.call(hook, model, case)
             except ModelError as error:
                 if lenient:
                     continue
-                is_index = isinstance(error.__cause__, KeyError | TypeError | ValueError)
-                raise ModelError(
-                    f"{error}{_BY_CLASS * (is_index and bool(case.classes))}"
-                ) from error
+                may_be_bad_index = isinstance(error.__cause__, KeyError | TypeError | ValueError)
+                hint = _BY_CLASS if may_be_bad_index and case.classes else ""
+                raise ModelError(f"{error}{hint}") from error
             if returned is not None and returned is not model:
                 raise ModelError(
                     f"{file.path}: what {hook} returns would be ignored. Change `m` in place."
@@ -100,7 +114,7 @@ class Formulation:
 
 
 def load_formulation(case: Case, model: ModelSource = None) -> Formulation:
-    """The stock files, then those that the case names, then `model`."""
+    """Load a run's model files: the stock ones, then those that the case names, then `model`."""
     is_one = isinstance(model, str | Path | ModuleType) or callable(model)
     given: list[Any] = [model] if is_one else list(model or ())  # type: ignore[arg-type]
     stock = tuple(ModelFile.read(MODELS / name) for name in _STOCK)
@@ -116,12 +130,14 @@ def load_formulation(case: Case, model: ModelSource = None) -> Formulation:
 
 
 def _model_file(given: Model) -> ModelFile:
+    """Load a model file from a path, the name of a bundled variant, a module or a function."""
     if isinstance(given, ModuleType) or callable(given):
         return ModelFile.of(given)
     return ModelFile.read(_locate(Path(given)))
 
 
 def _locate(name: Path) -> Path:
+    """Return the path of the file called `name`, or else of the bundled variant of that name."""
     variants = {path.stem: path for path in sorted(VARIANTS.glob("*.py"))}
     if name.is_file():
         return name.resolve()

@@ -1,4 +1,8 @@
-"""Names whatever a model file sets or declares that never reaches the problem that is solved."""
+"""Warns of edits in a model file that have no effect on the problem that is solved.
+
+The model is compared before and after the amendments. Whatever was declared or set must then be
+reachable from the objective or from an active constraint.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
@@ -16,16 +20,23 @@ from netcap_pyomo.tables.findings import listing
 
 _STOCK_UPPER = ("ratio", "rate", "weight", "objective", "link_limit", "parking_limit", "turn_limit")
 """The components that the stock upper level declares."""
-_HELD = (pyo.Set, pyo.Param, pyo.Var, pyo.Expression)
+_USED_BY_EQUATIONS = (pyo.Set, pyo.Param, pyo.Var, pyo.Expression)
+"""Equations refer to components of these types, which therefore must not be replaced."""
+_MISSPELT = 0.85
+"""A name this similar to a component's is taken for a misspelling of it."""
 
 
 class Guard:
-    """Remembers a model as it is before the amendments, and judges it after them."""
+    """A snapshot of a Pyomo model before the amendments, to find afterwards those with no effect.
+
+    `level` is "lower" or "upper". `given` names the components that the upper level was handed.
+    """
 
     def __init__(
         self, model: Any, formulation: Formulation, level: str, given: Collection[str] = ()
     ) -> None:
-        self._model, self._level = model, level
+        self._model = model
+        self._level = level
         self._attributes = dict(vars(model))
         self._stock_names = set(model.component_map())
         """The stock model's components. They may go unused, as tolls without a weight do."""
@@ -34,97 +45,141 @@ class Guard:
         self._sizes: dict[str, Any] = {}
         self._before: dict[str, dict[Any, Any]] = {}
         if formulation.defining(f"amend_{level}"):
-            self._sizes = {name: _size(held) for name, held in self._attributes.items()}
+            self._sizes = {name: _size(value) for name, value in self._attributes.items()}
             self._before = {c.name: _contents(c) for c in _settable(model)}
 
     def compare_with(self, stock: Any) -> None:
-        """A file that replaces the model sets those parameters that differ from the stock's."""
+        """Count as edits also the components and parameter values that the `stock` model lacks.
+
+        This is for a user's file that replaces the whole model, and so needs no amendment.
+        """
         self._stock_names &= set(stock.component_map())
         self._before |= {c.name: _contents(c) for c in _settable(stock) if c.ctype is pyo.Param}
 
     def unreached(
         self, integrands: Mapping[int, Integrand], shared: Collection[int] = ()
     ) -> dict[str, str]:
-        """A notice by component. `shared` holds the ids of variables that act at the other level.
+        """Return a notice, by component name, for each edit that has no effect on the problem.
 
-        An edit that leaves the equations at odds with the model's own components is refused.
+        `shared` holds the ids of variables that have their effect at the other level. Raises
+        ModelError for an edit that leaves the equations at odds with the model's components.
         """
+        self._refuse_structural_changes()
         notices = dict(self._stray_attributes())
-        suspects = list(self._suspects())
-        reached, muted = dependencies_of(self._model, integrands) if suspects else (set(), {})
-        for component, edited in suspects:
-            lost = [e for e in edited if id(e) not in reached and id(e) not in shared]
-            if not lost or len(lost) < len(edited) == len(component):
-                continue
-            names = [component.name] if len(lost) == len(component) else [e.name for e in lost]
-            cause = "Use it in the objective or in a constraint, or remove it."
-            if zero := muted.get(id(lost[0])):
-                cause = f"It is multiplied by {zero}, which is 0."
-            notices[component.name] = f"{self._idle(listing(names))} {cause}"
-        for component in self._model.component_objects((pyo.Constraint, pyo.Objective, pyo.Suffix)):
-            is_row = component.ctype is not pyo.Suffix
-            acts = is_row and any(entry.active for entry in component.values())
-            if not acts and component.name not in self._stock_names:
-                cause = "It is inactive or empty." if is_row else "Suffixes are not passed on."
-                notices[component.name] = f"{self._idle(component.name)} {cause}"
+        notices |= dict(self._unused_components(integrands, shared))
+        notices |= dict(self._inactive_components())
         return notices
 
-    def _idle(self, what: str) -> str:
-        return f"A model file sets {what}, which never reaches the {self._level} level's problem."
+    def _notice(self, what: str, advice: str) -> str:
+        """Word the notice that the component called `what` has no effect."""
+        return (
+            f"A model file sets {what}, which never reaches the {self._level} level's problem. "
+            f"{advice}"
+        )
 
-    def _suspects(self) -> Iterator[tuple[Any, list[Any]]]:
-        """Components with those of their entries that were declared or set."""
+    def _unused_components(
+        self, integrands: Mapping[int, Integrand], shared: Collection[int]
+    ) -> Iterator[tuple[str, str]]:
+        """Yield a name and a notice for each edited component that no equation depends on."""
+        edits = list(self._edited_entries())
+        if not edits:
+            return
+        reached, zero_factors = dependencies_of(self._model, integrands)
+        for component, edited in edits:
+            unused = [e for e in edited if id(e) not in reached and id(e) not in shared]
+            is_set_throughout = len(edited) == len(component)
+            if not unused or (is_set_throughout and len(unused) < len(edited)):
+                continue
+            names = [component.name] if len(unused) == len(component) else [e.name for e in unused]
+            advice = "Use it in the objective or in a constraint, or remove it."
+            if zero := zero_factors.get(id(unused[0])):
+                advice = f"It is multiplied by {zero}, which is 0."
+            yield component.name, self._notice(listing(names), advice)
+
+    def _inactive_components(self) -> Iterator[tuple[str, str]]:
+        """Yield a name and a notice for each added suffix, and inactive constraint or objective."""
+        for component in self._model.component_objects((pyo.Constraint, pyo.Objective, pyo.Suffix)):
+            name = component.name
+            if name in self._stock_names:
+                continue
+            if component.ctype is pyo.Suffix:
+                yield name, self._notice(name, "Suffixes are not passed on.")
+            elif not any(entry.active for entry in component.values()):
+                yield name, self._notice(name, "It is inactive or empty.")
+
+    def _edited_entries(self) -> Iterator[tuple[Any, list[Any]]]:
+        """Yield each component that a model file declared or set, with the entries concerned."""
         for component in (*_settable(self._model), *self._model.component_objects(pyo.Var)):
             name = component.name
             if name not in self._stock_names and not name.startswith("_"):
                 yield component, list(component.values())
-            elif (before := self._before.get(name)) is not None:
-                same = float.__eq__ if component.ctype is pyo.Param else lambda a, b: a is b
-                now = _contents(component).items()
-                if edited := [component[k] for k, x in now if not same(x, before.get(k, x))]:
-                    yield component, edited
+            elif name in self._before:
+                changed = _changed_indices(component, self._before[name])
+                if changed:
+                    yield component, [component[index] for index in changed]
 
-    def _stray_attributes(self) -> Iterator[tuple[str, str]]:
-        after = vars(self._model)
-        components = [n for n, held in self._attributes.items() if hasattr(held, "ctype")]
-        for name, held in self._attributes.items():
-            if getattr(held, "ctype", None) in _HELD and after.get(name) is not held:
+    def _refuse_structural_changes(self) -> None:
+        """Refuse an amendment that replaces a component, or resizes a set, that equations use."""
+        now = vars(self._model)
+        for name, value in self._attributes.items():
+            if getattr(value, "ctype", None) in _USED_BY_EQUATIONS and now.get(name) is not value:
                 raise ModelError(
                     f"An amendment replaces or deletes m.{name}, but the equations would still use "
                     f"the old one. Set its entries instead, as in m.{name}[k] = ..."
                 )
-            if not name.startswith("_") and self._sizes.get(name) not in (None, _size(held)):
+            if not name.startswith("_") and self._sizes.get(name) not in (None, _size(value)):
                 raise ModelError(
                     f"An amendment changes m.{name}, but the equations are built from it already. "
                     "To close a pair, write m.trips[i, j].fix(0); other changes belong in the case."
                 )
-        for name in sorted(after.keys() - self._attributes.keys()):
-            if name.startswith("_") or hasattr(after[name], "ctype"):
+
+    def _stray_attributes(self) -> Iterator[tuple[str, str]]:
+        """Yield a name and a notice for each plain number or bare inequality set on the model.
+
+        Raises ModelError for a number whose name looks like a misspelt component's.
+        """
+        now = vars(self._model)
+        components = [name for name, value in self._attributes.items() if hasattr(value, "ctype")]
+        for name in sorted(now.keys() - self._attributes.keys()):
+            value = now[name]
+            if name.startswith("_") or hasattr(value, "ctype"):
                 continue
-            near = get_close_matches(name, components, 1, 0.85)
-            if near and isinstance(after[name], int | float):
-                raise ModelError(f"Nothing uses m.{name}. Did you mean m.{near[0]}?")
-            if isinstance(after[name], pe.RelationalExpression):
-                yield name, f"{self._idle(name)} Wrap it, as in pyo.Constraint(expr=...)."
-            elif isinstance(after[name], int | float):
-                acts = "It is no Pyomo component, so it acts only where a file reads it."
-                yield name, f"A model file sets {name}, a plain number. {acts}"
+            if isinstance(value, pe.RelationalExpression):
+                yield name, self._notice(name, "Wrap it, as in pyo.Constraint(expr=...).")
+            elif isinstance(value, int | float):
+                if similar := get_close_matches(name, components, 1, _MISSPELT):
+                    raise ModelError(f"Nothing uses m.{name}. Did you mean m.{similar[0]}?")
+                advice = "It is no Pyomo component, so it acts only where a file reads it."
+                yield name, f"A model file sets {name}, a plain number. {advice}"
 
 
 def _settable(model: Any) -> Iterator[Any]:
-    """A parameter that is not mutable enters equations as a plain number, and leaves no trace."""
+    """Yield the components whose entries an amendment can set: expressions and mutable parameters.
+
+    A parameter that is not mutable enters equations as a plain number, and leaves no trace.
+    """
     components = model.component_objects((pyo.Param, pyo.Expression))
     return (c for c in components if c.ctype is pyo.Expression or c.mutable)
 
 
 def _contents(component: Any) -> dict[Any, Any]:
+    """Return, by index, the expressions of an Expression or the numbers of a Param."""
     if component.ctype is pyo.Expression:
         return stored_in(component)
     numbers = component.extract_values().items()
     return {index: float(x) for index, x in numbers if isinstance(x, int | float)}
 
 
-def _size(held: Any) -> Any:
-    if isinstance(held, dict):
-        return [len(part) if isinstance(part, list) else 1 for part in held.values()]
-    return len(held) if getattr(held, "ctype", None) is pyo.Set else None
+def _changed_indices(component: Any, before: dict[Any, Any]) -> list[Any]:
+    """Return the indices at which a Param or an Expression no longer holds what it did `before`."""
+    now = _contents(component).items()
+    if component.ctype is pyo.Param:
+        return [index for index, value in now if value != before.get(index, value)]
+    return [index for index, value in now if value is not before.get(index, value)]
+
+
+def _size(attribute: Any) -> Any:
+    """Return the length of a Pyomo set, the lengths of a dict's values, or else None."""
+    if isinstance(attribute, dict):
+        return [len(part) if isinstance(part, list) else 1 for part in attribute.values()]
+    return len(attribute) if getattr(attribute, "ctype", None) is pyo.Set else None

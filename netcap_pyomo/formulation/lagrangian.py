@@ -1,4 +1,8 @@
-"""The lower level's Lagrangian, differentiated symbolically for the single-level form."""
+"""Differentiates the lower level's Lagrangian symbolically, for the KKT conditions of the MPEC.
+
+The derivative of q ln q has no value at q = 0, where most origins end. So such terms are rewritten
+in the logarithms of shares, q = supply · exp(ℓ), which have a value there too.
+"""
 
 from collections import defaultdict
 from math import isclose, log
@@ -18,18 +22,32 @@ from netcap_pyomo.nlp.evaluation import number, temporary_values
 from netcap_pyomo.nlp.optimality import linear_sums, sides_of, symbolic_slopes
 from netcap_pyomo.nlp.terms import additive_terms, variables_in
 
+_SAME = 1e-9
+"""Values that differ by less than this share differ by rounding alone."""
+_FEW_TRIPS, _FEWER_TRIPS = 1e-30, 1e-60
+"""A term that still changes between these numbers of trips is logarithmic."""
+_SCALING = 1e6
+"""Trips are scaled down and up by this factor, to see whether a term is linear in their log."""
+_UNEVEN = 0.7
+"""Trips are also tried at values that differ by this share, in case equal ones are special."""
+_LOW_LOG_SHARE = -9.0
+"""A line fitted at the log shares 0 and −1 is tested at this one."""
+
 
 class Alternative(NamedTuple):
-    """A choice other than a pair's trips, with the index of its production balance."""
+    """A choice other than a pair's trips by car, such as transit, and the origin that makes it."""
 
     origin: Label
+    """The index of its production balance."""
     trips: Any
 
 
 class Lagrangian:
-    """It is made while productions, prices and the like are still fixed, so they count as data.
+    """The derivatives of the lower level's Lagrangian as Pyomo expressions, for models/mpec.py.
 
-    `on_paths` holds the paths' columns of the flow system: what each loads, and then its pair.
+    It must be made while productions, prices and the like are still fixed, so that they count as
+    data. `on_paths` has a column for each path: what it adds to each load, and then −1 for its
+    pair. `units` are a typical flow and a typical time.
     """
 
     def __init__(
@@ -39,191 +57,236 @@ class Lagrangian:
         on_paths: sp.csc_array,
         units: tuple[float, float],
     ) -> None:
-        self._lower, self._system, self._on_paths = lower, system, on_paths
+        self._lower = lower
+        self._system = system
+        self._on_paths = on_paths
         self.flow_unit, self.time_unit = units
-        self.loads, self.choice_sets, pairs = lower.loads, lower.choice_sets, system.commodities.ids
+        self.loads = lower.loads
+        self.choice_sets = lower.choice_sets
         self.added_limits = [limit for row in lower.side_rows for limit in sides_of(row)]
         self.added_variables = lower.extras
-        opened = np.flatnonzero(system.is_open).tolist()
-        self.open_pairs = [pairs[k] for k in opened if k < len(pairs)]
-        self.alternatives = [
-            Alternative(self.choice_sets[system.set_of[k]], lower.choices[k])
-            for k in opened[len(self.open_pairs) :]
-        ]
         self.has_logit_routes = lower.case.routes.is_logit
         self.was_charged = False
         """Whether the MPEC has asked for `charges`, as it must if a balance is edited."""
-        self._choice = {id(lower.choices[k]): k for k in opened}
-        self._origin = {key: int(system.set_of[k]) for key, k in self._choice.items()}
-        for closed in (q for q in lower.choices if id(q) not in self._origin):
-            closed.fix(NO_LOAD)
 
-        self._pair_of = {
-            id(f): route.pair for f, route in zip(lower.path_flows, lower.routes, strict=True)
-        }
+        pairs = system.commodities.ids
+        open_choices = np.flatnonzero(system.is_open).tolist()
+        self.open_pairs = [pairs[k] for k in open_choices if k < len(pairs)]
+        self.alternatives = [
+            Alternative(self.choice_sets[system.set_of[k]], lower.choices[k])
+            for k in open_choices[len(self.open_pairs) :]
+        ]
+        self._position = {id(lower.choices[k]): k for k in open_choices}
+        """By the id of an open choice: its position among the choices."""
+        self._set_of = {key: int(system.set_of[k]) for key, k in self._position.items()}
+        for choice in lower.choices:
+            if id(choice) not in self._position:
+                choice.fix(NO_LOAD)
+
+        paths = zip(lower.path_flows, lower.routes, strict=True)
+        self._pair_of = {id(flow): route.pair for flow, route in paths}
         self._pair_of |= {id(total): total.index() for total in lower.routed}
         self._unknowns = [*lower.choices, *lower.extras]
-        self._parts: list[tuple[Any, Any]] = []
+        self._derivatives: list[tuple[Any, Any]] = []
+        """For each term of the objective and each variable in it: that variable, and the slope."""
         for factor, term in additive_terms(lower.objective.expr, lower.integrands):
             if id(term) in lower.integrands:
                 cost, variable = lower.integrands[id(term)]
-                self._parts.append((variable, factor * cost))
+                self._derivatives.append((variable, factor * cost))
             else:
-                self._parts += [(v, factor * slope) for v, slope in symbolic_slopes(term)]
+                self._derivatives += [(v, factor * slope) for v, slope in symbolic_slopes(term)]
         self._limit_slopes = [symbolic_slopes(limit.excess) for limit in self.added_limits]
 
     def charges(self, load_cost: list[Any], pair_cost: Any, set_cost: Any) -> ComponentMap:
-        """By unknown and by path: its column of the flow system, times the costs.
+        """Return the terms that the balances add to the Lagrangian's slope by each unknown or path.
 
-        That is what it loads and demands, less what it takes from a supply or gives to a demand.
+        The arguments are the balances' multipliers. A variable pays for what it adds to loads and
+        demands, and is credited for what it takes from a supply or carries of a demand.
         """
-        lower, system, self.was_charged = self._lower, self._system, True
-        sets, choices = len(self.choice_sets), np.arange(len(system.size))
-        taken = sp.csr_array(
-            (1 / system.size, (system.set_of, choices)), system.supply.by_unknowns.shape
-        )
+        self.was_charged = True
+        lower = self._lower
+        system = self._system
+        places = system.set_of, np.arange(len(system.size))
+        taken = sp.csr_array((1 / system.size, places), system.supply.by_unknowns.shape)
         supply = system.supply.by_unknowns - taken
-        maps = system.direct_load.by_unknowns, system.demand.by_unknowns, supply
-        on_paths = sp.vstack([self._on_paths, sp.csc_array((sets, len(lower.path_flows)))])
-        costs = [*load_cost, *(pair_cost[w] for w in system.commodities.ids)]
+        on_unknowns = sp.vstack([system.direct_load.by_unknowns, system.demand.by_unknowns, supply])
+        no_supply = sp.csc_array((len(self.choice_sets), len(lower.path_flows)))
+        on_paths = sp.vstack([self._on_paths, no_supply])
+        costs = [*load_cost, *(pair_cost[pair] for pair in system.commodities.ids)]
         costs += [set_cost[key] for key in self.choice_sets]
-        sums = linear_sums(sp.hstack([sp.vstack(maps), on_paths]).T.tocsr(), costs)
-        return ComponentMap(
-            zip([*lower.choices, *lower.extras, *lower.path_flows], sums, strict=True)
-        )
+        sums = linear_sums(sp.hstack([on_unknowns, on_paths]).T.tocsr(), costs)
+        return ComponentMap(zip([*self._unknowns, *lower.path_flows], sums, strict=True))
 
     def whole(self, trips: Any, production: Any) -> tuple[Any, Any]:
-        """Return an open choice's set, and what the choice would be with all of that supply."""
-        lower, supply, own = self._lower, self._system.supply, self._origin[id(trips)]
-        inputs = [*production.values(), *lower.inputs[len(production) :]]
-        total = float(supply.constant[own])
+        """Return the index of a choice's set, and the choice's value if it took the whole supply.
+
+        `trips` is the variable of an open choice. The value is an expression in `production`.
+        """
+        supply = self._system.supply
+        choice_set = self._set_of[id(trips)]
+        inputs = [*production.values(), *self._lower.inputs[len(production) :]]
+        total = float(supply.constant[choice_set])
         for matrix, variables in (supply.by_inputs, inputs), (supply.by_unknowns, self._unknowns):
-            row = slice(*matrix.indptr[own : own + 2])
-            total += sum(
-                x * variables[k]
-                for x, k in zip(matrix.data[row].tolist(), matrix.indices[row], strict=True)
-            )
-        return self.choice_sets[own], float(self._system.size[self._choice[id(trips)]]) * total
+            row = slice(*matrix.indptr[choice_set : choice_set + 2])
+            terms = zip(matrix.data[row].tolist(), matrix.indices[row], strict=True)
+            total += sum(coefficient * variables[k] for coefficient, k in terms)
+        return self.choice_sets[choice_set], self._size(trips) * total
 
     def gradient(
         self, duals: Any, log_share: Any, log_alternative: Any = (), log_route: Any = ()
     ) -> ComponentMap:
-        """Return the slopes by variable. Terms like q ln q are written in the logarithms of shares.
+        """Return, by variable, the slope of the objective plus `duals` times the added limits.
 
-        Where that leaves the same multiple of ln o in all of an origin's slopes, it is dropped.
+        The slopes of terms like q ln q are written in the variables for the logarithms of shares:
+        `log_share` by pair, `log_alternative` by alternative and `log_route` by path.
         """
         lower = self._lower
         logs = {id(lower.model.trips[pair]): log_share[pair] for pair in self.open_pairs}
-        logs |= {
-            id(a.trips): log_alternative[k]
-            for k, a in enumerate(self.alternatives)
-            if k in log_alternative
-        }
-        slope = ComponentMap((v, 0) for v in (*lower.responses, *lower.path_flows, *lower.routed))
-        routes = {id(f): log_route[r] for r, f in enumerate(lower.path_flows) if r in log_route}
-        routes |= dict.fromkeys(map(id, lower.routed), 0.0)
-        steep = ComponentMap((q, 0) for q in lower.choices if id(q) in logs)
-        shared = ComponentMap(steep.items())
-        for variable, part in self._parts:
-            if id(variable) in routes:
-                slope[variable] += self._in_route_shares(part, routes)
-            elif variable not in steep or not self._is_logarithmic(part):
-                slope[variable] += part
-            elif self._origins_in(part) == {self._origin[id(variable)]}:
-                steep[variable] += part
-            else:
-                shared[variable] += part
-        for k, slopes in enumerate(self._limit_slopes):
-            for variable, part in slopes:
-                slope[variable] += duals[k] * part
+        for k, alternative in enumerate(self.alternatives):
+            if k in log_alternative:
+                logs[id(alternative.trips)] = log_alternative[k]
+        route_logs = {id(f): log_route[r] for r, f in enumerate(lower.path_flows) if r in log_route}
+        route_logs |= dict.fromkeys(map(id, lower.routed), 0.0)
 
-        by_origin = defaultdict(list)
-        for q in steep:
-            by_origin[self._origin[id(q)]].append(q)
-        size = self._system.size
-        for own, trips in by_origin.items():
-            drifts = [
-                size[self._choice[id(q)]] * self._drift(steep[q], spread)
-                for q in trips
-                for spread in (0.0, 0.7)
-            ]
-            in_shares = all(isclose(d, drifts[0], rel_tol=1e-9, abs_tol=1e-12) for d in drifts)
-            # An extra that changes the supply pays the set's true cost, ln o included.
-            in_shares &= not self._system.is_elastic[own]
-            for q in trips:
-                slope[q] += self._written(steep[q], logs, in_shares)
-                slope[q] += self._written(shared[q], logs, in_shares=False)
+        slope = ComponentMap((v, 0) for v in (*lower.responses, *lower.path_flows, *lower.routed))
+        # The logarithmic slopes that hold the choices of one set, and those that hold several's.
+        within_set = ComponentMap((q, 0) for q in lower.choices if id(q) in logs)
+        across_sets = ComponentMap(within_set.items())
+        for variable, derivative in self._derivatives:
+            if id(variable) in route_logs:
+                slope[variable] += self._in_route_shares(derivative, route_logs)
+            elif variable not in within_set or not self._is_logarithmic(derivative):
+                slope[variable] += derivative
+            elif self._sets_in(derivative) == {self._set_of[id(variable)]}:
+                within_set[variable] += derivative
+            else:
+                across_sets[variable] += derivative
+        for k, limit_slopes in enumerate(self._limit_slopes):
+            for variable, derivative in limit_slopes:
+                slope[variable] += duals[k] * derivative
+
+        by_set = defaultdict(list)
+        for q in within_set:
+            by_set[self._set_of[id(q)]].append(q)
+        for choice_set, choices in by_set.items():
+            # An extra that changes the supply pays the set's true cost, ln(supply) included.
+            is_elastic = self._system.is_elastic[choice_set]
+            drops_supply = self._supply_cancels(choices, within_set) and not is_elastic
+            for q in choices:
+                slope[q] += self._in_log_shares(within_set[q], logs, drops_supply)
+                slope[q] += self._in_log_shares(across_sets[q], logs, drops_supply=False)
         return slope
 
-    def _in_route_shares(self, part: Any, logs: dict[int, Any]) -> Any:
-        """Write a slope that depends only on one pair's route shares in their logarithms.
+    def _size(self, choice: Any) -> float:
+        """Return how many of an open choice one unit of supply makes."""
+        return float(self._system.size[self._position[id(choice)]])
 
-        It then has a value where the pair has no trips. `logs` is 0 for a pair's total.
+    def _supply_cancels(self, choices: list[Any], slopes: ComponentMap) -> bool:
+        """Tell whether the slopes of a set's choices all hold the same multiple of ln(supply).
+
+        That term then only shifts the set's multiplier, and can be left out.
         """
-        flows, every = variables_in(part), variables_in(part, fixed=True)
-        if not flows or len({self._pair_of.get(id(v), id(v)) for v in flows}) > 1:
-            return part
+        multiples = [
+            self._size(q) * self._slope_by_log_supply(slopes[q], unevenness)
+            for q in choices
+            for unevenness in (0.0, _UNEVEN)
+        ]
+        return all(isclose(x, multiples[0], rel_tol=_SAME, abs_tol=1e-12) for x in multiples)
+
+    def _in_route_shares(self, expression: Any, logs: dict[int, Any]) -> Any:
+        """Rewrite an expression in one pair's route shares in terms of their logarithms.
+
+        It then has a value where the pair has no trips. `logs` holds the logarithms by the id of
+        a path's flow, and 0 for a pair's total. Any other expression is returned as it is.
+        """
+        flows = variables_in(expression)
+        if len({self._pair_of.get(id(v), id(v)) for v in flows}) != 1:
+            return expression
         is_path = np.array([not isinstance(logs[id(v)], float) for v in flows])
 
         def at(log_share: float, total: float = 1.0) -> float:
+            """Evaluate the expression with each path at a share of the pair's `total` trips."""
             with temporary_values(flows, total * np.exp(log_share * is_path)):
-                return number(part)
+                return number(expression)
 
-        if not isclose(at(-1.0), at(-1.0, 1e-6), rel_tol=1e-9, abs_tol=1e-14):
-            return part
-        # A line in a share, or in its logarithm, still has a value where that share underflows.
-        is_of_one_path = is_path.sum() == 1 and len(every) == len(flows)
-        for form in (lambda log: log, lambda log: pyo.exp(log) - 1) if is_of_one_path else ():
-            rise = (at(-1.0) - at(0.0)) / form(-1.0)
-            if isclose(at(-9.0), at(0.0) + rise * form(-9.0), abs_tol=1e-12 * abs(rise)):
-                return at(0.0) + rise * form(logs[id(flows[int(np.argmax(is_path))])])
-        return replace_expressions(part, {id(v): pyo.exp(logs[id(v)]) for v in flows})
+        if not isclose(at(-1.0), at(-1.0, 1 / _SCALING), rel_tol=_SAME, abs_tol=1e-14):
+            return expression
+        has_no_inputs = len(variables_in(expression, fixed=True)) == len(flows)
+        if is_path.sum() == 1 and has_no_inputs:
+            # A line in a share, or in its logarithm, still has a value where the share underflows.
+            log_share = logs[id(flows[int(np.argmax(is_path))])]
+            for form in (lambda log: log, lambda log: pyo.exp(log) - 1):
+                slope = (at(-1.0) - at(0.0)) / form(-1.0)
+                predicted = at(0.0) + slope * form(_LOW_LOG_SHARE)
+                if isclose(at(_LOW_LOG_SHARE), predicted, abs_tol=1e-12 * abs(slope)):
+                    return at(0.0) + slope * form(log_share)
+        return replace_expressions(expression, {id(v): pyo.exp(logs[id(v)]) for v in flows})
 
-    def _origins_in(self, part: Any) -> set[int]:
-        return {self._origin[id(v)] for v in variables_in(part) if id(v) in self._origin}
+    def _sets_in(self, expression: Any) -> set[int]:
+        """Return the choice sets of the open choices that an expression holds."""
+        return {self._set_of[id(v)] for v in variables_in(expression) if id(v) in self._set_of}
 
-    def _is_logarithmic(self, part: Any) -> bool:
-        """Whether it keeps changing as trips go to zero, with their productions or without."""
-        if not self._origins_in(part):
+    def _is_logarithmic(self, expression: Any) -> bool:
+        """Tell whether an expression has no limit as the trips in it go to 0, as ln q has none.
+
+        That is tried with the productions going to 0 too, and with the productions kept at 1.
+        """
+        if not self._sets_in(expression):
             return False
-        return any(
-            not abs(self._at(part, 1e-60, kept) - self._at(part, 1e-30, kept))
-            <= 1e-12 * self.time_unit
-            for kept in (None, 1.0)
+        for production in (None, 1.0):
+            fewer = self._evaluate(expression, _FEWER_TRIPS, production)
+            few = self._evaluate(expression, _FEW_TRIPS, production)
+            if not abs(fewer - few) <= 1e-12 * self.time_unit:
+                return True
+        return False
+
+    def _slope_by_log_supply(self, expression: Any, unevenness: float) -> float:
+        """Return an expression's slope by ln(supply) at fixed shares, or NaN if that varies."""
+        few, some, many = (
+            self._evaluate(expression, trips, unevenness=unevenness)
+            for trips in (1 / _SCALING, 1.0, _SCALING)
         )
+        is_constant = isclose(many - some, some - few, rel_tol=_SAME, abs_tol=1e-11)
+        return (many - some) / log(_SCALING) if is_constant else np.nan
 
-    def _drift(self, part: Any, spread: float) -> float:
-        """Return its change for each unit of ln o at fixed shares, or NaN if that varies."""
-        few, some, many = (self._at(part, trips, spread=spread) for trips in (1e-6, 1.0, 1e6))
-        is_constant = isclose(many - some, some - few, rel_tol=1e-9, abs_tol=1e-11)
-        return (many - some) / log(1e6) if is_constant else np.nan
+    def _in_log_shares(self, expression: Any, logs: dict[int, Any], drops_supply: bool) -> Any:
+        """Substitute supply · exp(ℓ) for each choice in an expression, where `logs` holds the ℓ.
 
-    def _written(self, part: Any, logs: dict[int, Any], in_shares: bool) -> Any:
-        """Return it with q = supply · exp(ℓ), at a supply of 1 if `in_shares`."""
-        variables, production = variables_in(part, fixed=True), self._lower.model.production
-        trips = [q for q in variables if id(q) in logs]
-        sizes = [float(self._system.size[self._choice[id(q)]]) for q in trips]
-        if in_shares and len(variables) == len(trips) == 1:
-            # Its drift is constant, so it is a ln q + b.
-            return self._drift(part, 0.0) * logs[id(trips[0])] + self._at(part, sizes[0])
-        swaps: dict[int, Any] = {
-            id(v): 1.0 for v in variables if in_shares and v.parent_component() is production
-        }
-        for q, size in zip(trips, sizes, strict=True):
-            swaps[id(q)] = pyo.exp(logs[id(q)]) * (
-                size if in_shares else self.whole(q, production)[1]
-            )
-        return replace_expressions(part, swaps) if swaps else part
+        If `drops_supply`, every supply and production is taken as 1.
+        """
+        variables = variables_in(expression, fixed=True)
+        production = self._lower.model.production
+        choices = [q for q in variables if id(q) in logs]
+        if drops_supply and len(variables) == len(choices) == 1:
+            # Its slope by ln q is constant, so it is a · ln q + b.
+            (q,) = choices
+            slope = self._slope_by_log_supply(expression, 0.0)
+            return slope * logs[id(q)] + self._evaluate(expression, self._size(q))
+        substitutes: dict[int, Any] = {}
+        if drops_supply:
+            substitutes = {id(v): 1.0 for v in variables if v.parent_component() is production}
+        for q in choices:
+            supply = self._size(q) if drops_supply else self.whole(q, production)[1]
+            substitutes[id(q)] = pyo.exp(logs[id(q)]) * supply
+        return replace_expressions(expression, substitutes) if substitutes else expression
 
-    def _at(
-        self, part: Any, trips: float, production: float | None = None, spread: float = 0.0
+    def _evaluate(
+        self,
+        expression: Any,
+        trips: float,
+        production: float | None = None,
+        unevenness: float = 0.0,
     ) -> float:
-        """Evaluate it with all trips near one value, and the productions at that or another."""
-        for k, variable in enumerate(variables_in(part, fixed=True)):
-            if id(variable) in self._origin:
-                variable.set_value(trips * (1 + spread * (k + 1)), skip_validation=True)
+        """Evaluate an expression with every choice at `trips`, and the productions at `production`.
+
+        By default the productions are at `trips` too. With an `unevenness`, each choice is larger
+        than the one before by that share of `trips`. The variables keep these values.
+        """
+        for k, variable in enumerate(variables_in(expression, fixed=True)):
+            if id(variable) in self._set_of:
+                variable.set_value(trips * (1 + unevenness * (k + 1)), skip_validation=True)
             elif variable.parent_component() is self._lower.model.production:
                 variable.set_value(production or trips, skip_validation=True)
             elif variable.value is None:
                 variable.set_value(1.0, skip_validation=True)
-        return number(part)
+        return number(expression)

@@ -1,4 +1,4 @@
-"""The live lower-level Pyomo model, amended, with its variables sorted by their roles."""
+"""Builds the lower-level Pyomo model from the model files, and sorts its variables by role."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from netcap_pyomo.arrays import Bools
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.cache import are_bundled
@@ -21,6 +22,7 @@ from netcap_pyomo.formulation.files import Formulation
 from netcap_pyomo.formulation.guard import Guard
 from netcap_pyomo.formulation.modes import car_only_notices, count_other_modes
 from netcap_pyomo.formulation.records import Route
+from netcap_pyomo.formulation.standard_form import BalanceRewriter, Role
 from netcap_pyomo.formulation.time_unit import in_time_units
 from netcap_pyomo.nlp.components import bounds_to_constraints, building, stored_in
 from netcap_pyomo.nlp.integrals import derive_integrals, integrands
@@ -29,12 +31,14 @@ from netcap_pyomo.nlp.terms import in_logarithms, linear_terms, summands, variab
 
 
 class LowerModel:
-    """The model over some paths. Its variables are in the order of the flow system.
+    """The lower-level Pyomo model over given paths, with lists of its variables and constraints.
 
-    The fixed ones are the `inputs`, and the free ones are the `loads`, `choices` and `extras`.
-    The `balances` are those of the choice sets, the pairs and the loads. The `side_rows` are all
-    other constraints, but for those that close a choice or a link. With logit routes, the `routed`
-    variables and their rows add up the paths of each pair that has several.
+    The lists are in the order of the flow system, so that arrays can be matched with the model.
+    The fixed variables are the `inputs`. The free ones are the `loads` (such as link flows), the
+    `choices` (such as variable trips), the `path_flows`, and any `extras` that a model file adds.
+    The `balances` are the equations of the choice sets, the pairs and the loads, in that order.
+    The `side_rows` are all other constraints, except those that close a choice or a link. With
+    logit routes, the `routed` variables add up the paths of each pair that has several.
     """
 
     def __init__(
@@ -45,35 +49,37 @@ class LowerModel:
         guarded: bool = False,
         lenient: bool = False,
     ) -> None:
-        """If `lenient`, an amendment that fails is passed over."""
-        self.case, self.routes = case, paths
+        """Build the model, apply the amendments, and check the result against the contract.
+
+        If `guarded`, notices of edits that have no effect are kept in `unreached`. If `lenient`,
+        an amendment that fails is passed over.
+        """
+        self.case = case
+        self.routes = paths
+        is_bundled = are_bundled(formulation.lower_files)
         with building():
-            self.model = m = formulation.replacement("lower_level")(case, paths)
-            if not isinstance(m, pyo.ConcreteModel):
-                raise ModelError("lower_level must return the ConcreteModel that it builds.")
-            _require_features(m, case, formulation)
+            self.model = m = _unamended_model(formulation, case, paths)
             guard = Guard(m, formulation, "lower") if guarded else None
             if guard and (stock := formulation.replaced("lower_level")):
                 guard.compare_with(stock.call("lower_level", case, []))
-            is_stock = are_bundled(formulation.lower_files[:1])
-            built = {row: row.expr for row in m.component_data_objects(pyo.Constraint) if is_stock}
-            entropies = stored_in(m.component("route_entropy") or {})
-            formulation.amend("amend_lower", m, case, lenient)
-            amended = stored_in(m.component("route_entropy") or {})
-            self.amended_entropies = {w for w, own in entropies.items() if amended[w] is not own}
+            stock_rows = {}
+            if are_bundled(formulation.lower_files[:1]):
+                stock_rows = {row: row.expr for row in m.component_data_objects(pyo.Constraint)}
+            self._amend(formulation, lenient)
+
             self._find_inputs()
             refuse_unsupported(m)
             (self.objective,) = m.component_data_objects(pyo.Objective, active=True)
             self.unreached = guard.unreached(integrands(m)) if guard else {}
-            self._find_flows(len(paths))
-            edited = [k for k, row in enumerate(self.balances) if built.get(row) is not row.expr]
-            self.has_own_balances = bool(edited) and not are_bundled(formulation.lower_files)
+            self._find_flows()
+            edited = [k for k, r in enumerate(self.balances) if stock_rows.get(r) is not r.expr]
+            self.has_own_balances = bool(edited) and not is_bundled
             """Whether a user's file wrote a balance, so that nothing is known of its form."""
-            self._sort_unknowns(edited)
+            self._sort_added_variables(edited)
             self.input_values = np.array([v.value for v in self.inputs], dtype=float)
             """The values that the model files give the inputs."""
             self._reopen_facilities()
-            if guard and not are_bundled(formulation.lower_files):
+            if guard and not is_bundled:
                 self.unreached |= car_only_notices(m, self.objective)
             self.integrands = derive_integrals(m)
             self.objective_unit = in_time_units(m, self.objective, self.integrands)
@@ -81,39 +87,61 @@ class LowerModel:
 
     @property
     def responses(self) -> list[Any]:
+        """The free variables other than path flows: the loads, the choices and the extras."""
         return [*self.loads, *self.choices, *self.extras]
 
     def require_link_terms(self) -> None:
-        """Outside the balances, shortest paths may show only through the loads."""
-        path_flows = set(map(id, self.path_flows))
-        costs = (cost for cost, _ in self.integrands.values())
-        for root in () if self.case.routes.is_logit else (*self.side_rows, self.objective, *costs):
-            if path_flows.intersection(map(id, variables_in(root.expr))):
+        """Refuse terms and constraints that the solvers cannot price or enforce.
+
+        With shortest paths, only the balances may hold path flows. With any routes, an added
+        constraint must hold a free variable.
+        """
+        if not self.case.routes.is_logit:
+            path_flows = set(map(id, self.path_flows))
+            costs = (cost for cost, _ in self.integrands.values())
+            for component in (*self.side_rows, self.objective, *costs):
+                if not path_flows.isdisjoint(map(id, variables_in(component.expr))):
+                    raise ModelError(
+                        f"{component.name} uses m.path_flow. Paths are generated as the solve goes "
+                        "on, and shortest paths can price only what is written in loads and trips. "
+                        "Logit routes (routes.dispersion) can take terms in paths."
+                    )
+        for row in self.side_rows:
+            if not variables_in(row.body):
                 raise ModelError(
-                    f"{root.name} uses m.path_flow. Paths are generated as the solve goes on, and "
-                    "shortest paths can price only what is written in loads and trips. Logit "
-                    "routes (routes.dispersion) can take terms in paths."
+                    f"{row.name} holds nothing that travellers choose. Move it to amend_upper."
                 )
-        for row in (row for row in self.side_rows if not variables_in(row.body)):
-            raise ModelError(
-                f"{row.name} holds nothing that travellers choose. Move it to amend_upper."
-            )
+
+    def _amend(self, formulation: Formulation, lenient: bool) -> None:
+        """Run every `amend_lower` on the model, and note the pairs whose route entropy changed."""
+        m = self.model
+        before = stored_in(m.component("route_entropy") or {})
+        formulation.amend("amend_lower", m, self.case, lenient)
+        after = stored_in(m.component("route_entropy") or {})
+        self.amended_entropies = {pair for pair in before if after[pair] is not before[pair]}
 
     def _variables(self, name: str, indices: Sequence[Any]) -> list[Any]:
+        """Return the entries at `indices` of the model's variable `name`, which must exist."""
         return entries(self.model, pyo.Var, name, indices)
 
+    def _constraints(self, name: str, indices: Sequence[Any]) -> list[Any]:
+        """Return the entries at `indices` of the model's constraint `name`, which must exist."""
+        return entries(self.model, pyo.Constraint, name, indices)
+
     def _find_inputs(self) -> None:
+        """List the stock model's fixed variables in `inputs`, and refuse edits that misuse them."""
         case = self.case
         production = self._variables("production", case.origins)
-        multiplier = self._variables("multiplier", [None])
+        (multiplier,) = self._variables("multiplier", [None])
         sizes = size_variables(self.model, case)
-        self.inputs = [*production, *self._variables("price", case.zones.ids), *sizes, *multiplier]
-        for entry in (v for v in self.inputs if not v.fixed):
-            raise ModelError(
-                f"{entry.name} cannot be freed at this level. Free it in amend_upper instead."
-            )
-        for entry, usual in (*((o, 0) for o in production), (multiplier[0], 1)):
-            if entry.value != usual:
+        self.inputs = [*production, *self._variables("price", case.zones.ids), *sizes, multiplier]
+        for entry in self.inputs:
+            if not entry.fixed:
+                raise ModelError(
+                    f"{entry.name} cannot be freed at this level. Free it in amend_upper instead."
+                )
+        for entry, stock_value in (*((o, 0) for o in production), (multiplier, 1)):
+            if entry.value != stock_value:
                 raise ModelError(
                     f"{entry.name} is given to the lower level, so a value set there would be "
                     "ignored. Set it in amend_upper, or in the case."
@@ -130,148 +158,163 @@ class LowerModel:
             if variable.value == 0:
                 variable.set_value(size, skip_validation=True)
 
-    def _find_flows(self, paths: int) -> None:
-        case, pairs = self.case, self.case.travellers.ids
-        names = [vehicles.name for vehicles in case.classes]
-        self.choice_sets = list(case.travellers.shares)
-        loads = [(kind.load, kind.balance, kind.ids(case)) for kind in FACILITIES]
-        loads += [(f"class_{x}", f"class_{y}", [*product(ids, names)]) for x, y, ids in loads[:2]]
-        self.loads = [v for name, _, ids in loads for v in self._variables(name, ids)]
-        self.path_flows = self._variables("path_flow", range(paths))
+    def _find_flows(self) -> None:
+        """List the stock model's loads, trips and path flows, and the balances that tie them."""
+        case = self.case
+        pairs = case.travellers.ids
+        classes = [vehicles.name for vehicles in case.classes]
+        kinds_of_load = [(kind.load, kind.balance, kind.ids(case)) for kind in FACILITIES]
+        for load, balance, ids in kinds_of_load[:2]:  # Links and car parks have loads by class.
+            kinds_of_load.append((f"class_{load}", f"class_{balance}", [*product(ids, classes)]))
+        self.loads = [v for load, _, ids in kinds_of_load for v in self._variables(load, ids)]
+        self.path_flows = self._variables("path_flow", range(len(self.routes)))
         self.choices = self._variables("trips", pairs)
-        several = list(self.model.component("routed") or ()) if case.routes.is_logit else []
-        self.routed = self._variables("routed", several)
-        self.routed_rows = entries(self.model, pyo.Constraint, "routed_balance", several)
-        rows: list[Any] = [("production_balance", self.choice_sets), ("pair_balance", pairs)]
-        rows += [(name, ids) for _, name, ids in loads]
-        self.balances = [
-            r for name, ids in rows for r in entries(self.model, pyo.Constraint, name, ids)
-        ]
 
-    def _sort_unknowns(self, edited: list[int]) -> None:
+        with_several_routes = []
+        if case.routes.is_logit:
+            with_several_routes = list(self.model.component("routed") or ())
+        self.routed = self._variables("routed", with_several_routes)
+        self.routed_rows = self._constraints("routed_balance", with_several_routes)
+
+        self.choice_sets = list(case.travellers.shares)
+        self.balances = self._constraints("production_balance", self.choice_sets)
+        self.balances += self._constraints("pair_balance", pairs)
+        for _, balance, ids in kinds_of_load:
+            self.balances += self._constraints(balance, ids)
+
+    def _sort_added_variables(self, edited: list[int]) -> None:
+        """Class each variable that a model file added as a choice, an input or an extra.
+
+        This also rewrites the balances at the positions `edited`, and lists the `side_rows`.
+        """
         m = self.model
-        known = set(
-            map(id, (*self.inputs, *self.loads, *self.path_flows, *self.routed, *self.choices))
-        )
-        added = [v for v in m.component_data_objects(pyo.Var) if id(v) not in known]
-        owners = self._find_choices(added)
+        stock = (*self.inputs, *self.loads, *self.path_flows, *self.routed, *self.choices)
+        stock_ids = set(map(id, stock))
+        added = [v for v in m.component_data_objects(pyo.Var) if id(v) not in stock_ids]
+        set_of = self._find_choices(added)
         modes = self.choices[len(self.case.travellers.ids) :]
-        self.unreached |= count_other_modes(m, modes, [self.balances[owners[id(v)]] for v in modes])
-        self.inputs += [v for v in added if v.fixed and id(v) not in owners]
-        for entry in (v for v in self.inputs if v.value is None):
-            raise ModelError(f"{entry.name} is fixed without a value. Give it one, as in fix(0).")
-        closed = self._close([*self.loads, *self.choices])
-        self.is_closed, self.is_open = closed[: len(self.loads)], ~closed[len(self.loads) :]
-        """By load, whether it is held at 0; and by choice, whether it is not."""
-        flows = [*self.loads, *self.choices, *self.path_flows, *self.routed]
-        for entry in (v for v in flows if v.fixed):
-            raise ModelError(
-                f"{entry.name} cannot be fixed at this level, other than at 0 to close it. Add a "
-                "constraint instead."
-            )
-        free = [v for v in added if not v.fixed and id(v) not in owners]
-        roles = {"load": self.loads, "path": self.path_flows, "extra": free, "routed": self.routed}
-        role = {id(v): name for name, variables in roles.items() if edited for v in variables}
-        lifted = [v for row in edited for v in self._restate(row, role, owners)]
+        self.unreached |= count_other_modes(m, modes, [self.balances[set_of[id(v)]] for v in modes])
 
-        # A flow's lower bound of 0 holds by construction, and needs no multiplier.
-        bounded = [v for v in flows if v.bounds != (0, None)]
-        for entry in (v for v in bounded if (v.lb or 0) <= 0):
-            entry.domain, entry.lb = pyo.Reals, None
-        rows = [*self._other_rows(), *(self.balances[row] for row in edited)]
-        used = self._used(rows) if free else set()
-        self.extras = [v for v in free if id(v) in used] + lifted
-        bounds_to_constraints(m, [*bounded, *self.extras])
-        for entry in bounded:
-            entry.domain = pyo.NonNegativeReals
+        self.inputs += [v for v in added if v.fixed and id(v) not in set_of]
+        for entry in self.inputs:
+            if entry.value is None:
+                raise ModelError(
+                    f"{entry.name} is fixed without a value. Give it one, as in fix(0)."
+                )
+        is_closed = self._find_closed([*self.loads, *self.choices])
+        self.is_closed = is_closed[: len(self.loads)]
+        """By load: whether the model keeps it at 0."""
+        self.is_open = ~is_closed[len(self.loads) :]
+        """By choice: whether the model lets it be above 0."""
+        flows = [*self.loads, *self.choices, *self.path_flows, *self.routed]
+        for entry in flows:
+            if entry.fixed:
+                raise ModelError(
+                    f"{entry.name} cannot be fixed at this level, other than at 0 to close it. Add "
+                    "a constraint instead."
+                )
+
+        free = [v for v in added if not v.fixed and id(v) not in set_of]
+        auxiliary = self._rewrite_balances(edited, free, set_of) if edited else []
+        self.extras = self._used_among(free, [self.balances[k] for k in edited]) + auxiliary
+        self._turn_bounds_into_rows(flows)
         self.side_rows = self._other_rows()
 
     def _find_choices(self, added: list[Any]) -> dict[int, int]:
-        """Return each choice's set, by its id: the first production balance that it takes from.
+        """Append to `choices` those `added` variables that are alternatives to the trips by car.
 
-        An added variable is a choice if the objective takes its logarithm, as a logit's does.
+        Such a variable takes a part of a production, and the objective takes its logarithm, as a
+        logit's does. Returns the choice set of every choice, by the variable's id.
         """
-        trips, candidates = set(map(id, self.choices)), set(map(id, added))
-        owners: dict[int, int] = {}
-        for number, row in enumerate(self.balances[: len(self.choice_sets)]):
+        trips = set(map(id, self.choices))
+        set_of: dict[int, int] = {}
+        for choice_set, row in enumerate(self.balances[: len(self.choice_sets)]):
             terms = [(factor, id(term)) for factor, term in summands(row.body) if factor]
-            side = sum(factor for factor, key in terms if key in trips)
-            for key in (key for factor, key in terms if factor * side > 0):
-                owners.setdefault(key, number)
-        logarithmic = in_logarithms(self.objective.expr) if candidates & owners.keys() else set()
-        chosen = logarithmic & owners.keys()
-        self.choices += [v for v in added if id(v) in chosen and not (v.fixed and v.value)]
-        for entry in (v for v in self.choices if id(v) not in owners):
-            raise ModelError(
-                f"{entry.name} takes no part of any production. Keep it in production_balance, "
-                "times a positive number at most; to close it, fix it at 0."
-            )
-        self.set_of = np.array([owners[id(v)] for v in self.choices], dtype=np.int64)
-        return {id(v): owners[id(v)] for v in self.choices}
+            side_of_trips = sum(factor for factor, key in terms if key in trips)
+            for factor, key in terms:
+                if factor * side_of_trips > 0:
+                    set_of.setdefault(key, choice_set)
+        candidates = [v for v in added if id(v) in set_of]
+        if candidates:
+            logarithmic = in_logarithms(self.objective.expr)
+            chosen = (v for v in candidates if id(v) in logarithmic)
+            self.choices += [v for v in chosen if not (v.fixed and v.value)]
+        for entry in self.choices:
+            if id(entry) not in set_of:
+                raise ModelError(
+                    f"{entry.name} takes no part of any production. Keep it in production_balance, "
+                    "times a positive number at most; to close it, fix it at 0."
+                )
+        self.set_of = np.array([set_of[id(v)] for v in self.choices], dtype=np.int64)
+        return {id(v): set_of[id(v)] for v in self.choices}
 
-    def _restate(self, number: int, role: dict[int, str], owners: dict[int, int]) -> list[Any]:
-        """Put an edited balance into the form of the flow system, and return any extra it needs.
-
-        Terms that the form has no place for, such as a load in a production balance or a product
-        of variables, become one extra, which a side row ties to them. And where an extra can take
-        from a demand or a load, a side row keeps that from going below 0.
-        """
-        m, row, sets = self.model, self.balances[number], len(self.choice_sets)
-        if not row.equality:
-            raise ModelError(f"{row.name} must be an equation. Add a variable for its slack.")
-        load = number - sets - len(self.case.travellers.ids)
-        kept, odd, has_extras, paths = [], [], False, 0.0
-        for factor, term in [*summands(row.body), (-row.ub, None)]:
-            kind = role.get(id(term))
-            is_foreign = kind == "routed" or (
-                number < sets and owners.get(id(term), number) != number
-            )
-            if term is None:
-                kept.append((factor, 1.0))
-            elif not term.is_variable_type() or is_foreign or (kind == "load" and load < 0):
-                odd += [factor * term] * bool(factor)
+    def _rewrite_balances(
+        self, edited: list[int], extras: list[Any], set_of: dict[int, int]
+    ) -> list[Any]:
+        """Put the balances at the positions `edited` into standard form; return new variables."""
+        by_role: dict[Role, list[Any]] = {
+            "load": self.loads,
+            "path": self.path_flows,
+            "extra": extras,
+            "routed": self.routed,
+        }
+        role = {id(v): name for name, variables in by_role.items() for v in variables}
+        rewriter = BalanceRewriter(self.model, role, set_of)
+        first_pair = len(self.choice_sets)
+        first_load = first_pair + len(self.case.travellers.ids)
+        auxiliary = []
+        for position in edited:
+            row = self.balances[position]
+            if position < first_pair:
+                auxiliary += rewriter.production_balance(row, position)
+            elif position < first_load:
+                auxiliary += rewriter.pair_balance(row)
             else:
-                kept.append((factor, term))
-                has_extras |= kind == "extra"
-                paths = factor if kind == "path" else paths
-        lifted = []
-        if odd:
-            if m.component("term_of") is None:
-                m.term_of, m.term_in = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
-            lifted = [m.term_of[row.name]]
-            lifted[0].value, m.term_in[row.name] = 0.0, lifted[0] == sum(odd)
-            kept.append((1.0, lifted[0]))
-        # Pyomo swaps the sides of some equations by their types, and so by the number of paths.
-        own = sum(x for x, term in kept if term is self.loads[load]) if load >= 0 else paths
-        kept = [(factor if own >= 0 else -factor, term) for factor, term in kept]
-        if odd or own < 0:
-            row.set_value(sum(factor * term for factor, term in kept) == 0)
-        if has_extras and number >= sets:
-            if m.component("not_negative") is None:
-                m.not_negative = pyo.Constraint(pyo.Any)
-            rest = sum(factor * term for factor, term in kept if role.get(id(term)) != "path")
-            m.not_negative[row.name] = (self.loads[load] if load >= 0 else -rest) >= 0
-        return lifted
+                auxiliary += rewriter.load_balance(row, self.loads[position - first_load])
+        return auxiliary
+
+    def _turn_bounds_into_rows(self, flows: list[Any]) -> None:
+        """Replace the bounds on the flows and the extras by constraints, which have multipliers.
+
+        A flow's lower bound of 0 holds by construction, and needs none.
+        """
+        bounded = [v for v in flows if v.bounds != (0, None)]
+        for entry in bounded:
+            if (entry.lb or 0) <= 0:
+                entry.domain = pyo.Reals
+                entry.lb = None
+        bounds_to_constraints(self.model, [*bounded, *self.extras])
+        for entry in bounded:
+            entry.domain = pyo.NonNegativeReals
 
     def _other_rows(self) -> list[Any]:
+        """Return the model's active constraints other than its balances."""
         balances = set(map(id, (*self.balances, *self.routed_rows)))
         rows = self.model.component_data_objects(pyo.Constraint, active=True)
         return [row for row in rows if id(row) not in balances]
 
-    def _used(self, rows: list[Any]) -> set[int]:
+    def _used_among(self, variables: list[Any], edited_balances: list[Any]) -> list[Any]:
+        """Return those variables that the objective, a cost or a non-stock constraint holds."""
+        if not variables:
+            return []
         costs = [cost for cost, _ in integrands(self.model).values()]
-        roots = self.objective.expr, *costs, *(row.body for row in rows)
-        return {id(v) for root in roots for v in variables_in(root)}
+        bodies = [row.body for row in (*self._other_rows(), *edited_balances)]
+        expressions = self.objective.expr, *costs, *bodies
+        used = {id(v) for expression in expressions for v in variables_in(expression)}
+        return [v for v in variables if id(v) in used]
 
-    def _close(self, flows: list[Any]) -> np.ndarray:
-        """By flow: whether it is fixed at 0, or a bound or a row leaves it no room. It is freed."""
+    def _find_closed(self, flows: list[Any]) -> Bools:
+        """Tell for each flow whether it is fixed at 0, or kept there by a bound or a constraint.
+
+        The flow is then freed and the constraint deactivated, since the solvers keep it at 0.
+        """
         closed = {id(v) for v in flows if (v.value == 0 if v.fixed else v.ub == 0)}
-        known = set(map(id, flows))
+        flow_ids = set(map(id, flows))
         for row in self._other_rows():
             terms, constant = linear_terms(row.body) or ({}, 0.0)
-            signs = {coefficient > 0 for coefficient in terms.values()}
-            closes = len(signs) == 1 and constant == (row.ub if True in signs else row.lb)
-            if closes and terms.keys() <= known:
+            is_positive = {coefficient > 0 for coefficient in terms.values()}
+            bound = row.ub if True in is_positive else row.lb
+            if len(is_positive) == 1 and constant == bound and terms.keys() <= flow_ids:
                 closed |= terms.keys()
                 row.deactivate()
         for entry in (v for v in flows if id(v) in closed):
@@ -282,13 +325,20 @@ class LowerModel:
         return np.array([id(v) in closed for v in flows])
 
 
-def _require_features(m: Any, case: Case, formulation: Formulation) -> None:
-    """A model file that predates something in the case would drop it without a word."""
-    for name, is_used, what in (
+def _unamended_model(formulation: Formulation, case: Case, paths: Sequence[Route]) -> Any:
+    """Call the model files' `lower_level`, and refuse a model that lacks a feature of the case.
+
+    A copy of the model from an earlier release would drop that feature without a word.
+    """
+    m = formulation.replacement("lower_level")(case, paths)
+    if not isinstance(m, pyo.ConcreteModel):
+        raise ModelError("lower_level must return the ConcreteModel that it builds.")
+    for name, is_used, feature in (
         ("classes", case.classes, "vehicle classes"),
         ("turns", case.network.open_turns, "turns (network.turns = false ignores them)"),
         ("route_entropy", case.routes.is_logit, "logit routes"),
         ("conical_links", case.network.conical.any(), "links with a conical delay"),
     ):
         if is_used and not hasattr(m, name):
-            raise formulation.outdated("lower_level", f"this case's {what}")
+            raise formulation.outdated("lower_level", f"this case's {feature}")
+    return m

@@ -1,8 +1,9 @@
-"""Stand-in paths that show how a model's balances hold any path. None is ever travelled.
+"""Finds how any path enters a model's balance equations, by building it over dummy paths.
 
-Real paths are found as a solve goes on, and must not need the model to be built again. A path's
-column in the balances is that of its commodity plus those of its arcs. So a path without links
-shows the first, a path of one link shows that link's, and one of two shows the turn between them.
+Real paths are generated as a solve goes on, and must not need the model to be built again. A path's
+column in the balances is that of its commodity plus those of its arcs. So a dummy path without
+links shows the first, one with a single link shows that link's, and one with two links shows the
+column of the turn between them. Nobody ever travels on a dummy path.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Floats, Ints, totals
+from netcap_pyomo.arrays import Bools, Floats, Ints, totals
 from netcap_pyomo.case.graph import RoadGraph
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.records import Route
@@ -19,11 +20,16 @@ _MOST_PATHS = 60_000
 """With more commodities × edges than this, a thorough probe takes a sample of them."""
 _SAME = 1e-10
 """Coefficients that differ by less than this share differ by rounding alone."""
+_DECIMALS = 13
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """It has an empty path for each commodity, and then the one-edge paths that are listed here."""
+    """A set of dummy paths, over which a model is built to show how paths enter its balances.
+
+    It has a path without links for each commodity. Then, for each k, it has a path of
+    `commodity[k]` that takes only `edge[k]` of the road graph.
+    """
 
     commodities: Commodities
     commodity: Ints
@@ -31,56 +37,85 @@ class Probe:
 
     @classmethod
     def of(cls, commodities: Commodities, thorough: bool = False) -> "Probe":
-        """The first commodity of each layer tries every edge. If `thorough`, the others try too."""
-        count, edges = len(commodities.ids), commodities.edges
-        tried = np.full(count, np.clip(_MOST_PATHS // count, 1, edges) * thorough)
-        tried[np.unique(commodities.layer, return_index=True)[1]] = edges
-        return cls(commodities, np.repeat(np.arange(count), tried), np.arange(tried.sum()) % edges)
+        """Choose the dummy paths: one on every edge, for the first commodity of each layer.
+
+        If `thorough`, every other commodity gets one on every edge too, or on a sample of them.
+        """
+        count = len(commodities.ids)
+        edges = commodities.edges
+        edges_tried = np.zeros(count, dtype=np.int64)
+        if thorough:
+            edges_tried[:] = np.clip(_MOST_PATHS // count, 1, edges)
+        first_of_layer = np.unique(commodities.layer, return_index=True)[1]
+        edges_tried[first_of_layer] = edges
+        commodity = np.repeat(np.arange(count), edges_tried)
+        return cls(commodities, commodity, np.arange(len(commodity)) % edges)
 
     @property
     def routes(self) -> list[Route]:
-        route, tries = self.commodities.route, (self.commodity.tolist(), self.edge.tolist())
+        """The dummy paths in the form that model files are handed, with the empty ones first."""
+        route = self.commodities.route
         empty = [route(commodity, []) for commodity in range(len(self.commodities.ids))]
-        links = [[a for a in both if a >= 0] for both in self.commodities.graph.touches.tolist()]
-        return empty + [route(owner, links[edge]) for owner, edge in zip(*tries, strict=True)]
+        links_of = [[a for a in both if a >= 0] for both in self.commodities.graph.touches.tolist()]
+        tries = zip(self.commodity.tolist(), self.edge.tolist(), strict=True)
+        return empty + [route(commodity, links_of[edge]) for commodity, edge in tries]
 
     def read(self, columns: sp.csc_array) -> tuple[Commodities, sp.csc_array, Floats, Ints]:
-        """From the paths' columns in the balances, find the layers that the model really has.
+        """Work out how each arc enters the balances, from the columns of the dummy paths there.
 
-        Returns the commodities in those layers, the arcs' columns, and how many times each
-        commodity counts them. The last item lists any commodities that the sample cannot explain.
+        Commodities whose arcs have the same columns, up to a factor, form a layer. Returns the
+        commodities with those layers, the arcs' columns, each commodity's factor, and the
+        commodities that fit no layer.
         """
-        known, owner = self.commodities, self.commodity
-        count, edges = len(known.ids), known.edges
-        own = sp.csc_array(columns[:, count:] - columns[:, owner])
-        marks = own.T @ np.random.default_rng(0).uniform(1, 2, own.shape[0])
-        is_whole = np.bincount(owner, minlength=count) == edges
-        table = np.zeros((is_whole.sum(), edges), dtype=np.int64)
-        row = np.cumsum(is_whole) - 1
-        tries = np.flatnonzero(is_whole[owner])
-        table[row[owner[tries]], self.edge[tries]] = tries
+        given = self.commodities
+        count = len(given.ids)
+        edge_columns = sp.csc_array(columns[:, count:] - columns[:, self.commodity])
+        # Columns are compared by one random combination of their entries.
+        hashes = edge_columns.T @ np.random.default_rng(0).uniform(1, 2, edge_columns.shape[0])
+        tries_all_edges = np.bincount(self.commodity, minlength=count) == given.edges
+        row_of = np.cumsum(tries_all_edges) - 1
+        paths = np.flatnonzero(tries_all_edges[self.commodity])
+        path_on_edge = np.zeros((tries_all_edges.sum(), given.edges), dtype=np.int64)
+        path_on_edge[row_of[self.commodity[paths]], self.edge[paths]] = paths
 
-        # Each round makes a model of the first commodity that no earlier one explains.
-        layer, times = np.full(count, -1), np.ones(count)
-        models: list[int] = []
-        while len(left := np.flatnonzero((layer < 0) & is_whole)):
-            expected = marks[table[row[left[0]]]][self.edge]
-            weight = totals(owner, expected**2, count)
-            ratio = np.divide(
-                totals(owner, marks * expected, count), weight, np.ones(count), where=weight > 0
-            )
-            misfit = np.abs(marks - ratio[owner] * expected) > _SAME * np.abs(marks)
-            alike = (layer < 0) & (known.layer == known.layer[left[0]]) & (ratio > 0)
-            alike &= totals(owner, 1.0 * misfit, count) == 0
-            layer[alike], times[alike] = len(models), np.round(ratio[alike], 13)
-            models.append(left[0])
-        found = replace(known, layer=layer, is_open=known.is_open[known.layer[models]])
-        alone = sp.block_diag([_without_links(known.graph)] * len(models), format="csc")
-        return found, own[:, table[row[models]].ravel()] @ alone, times, np.flatnonzero(layer < 0)
+        layer = np.full(count, -1)
+        factor = np.ones(count)
+        templates: list[int] = []
+        while (is_candidate := (layer < 0) & tries_all_edges).any():
+            template = int(np.argmax(is_candidate))
+            ratio, fits = self._fit(hashes, hashes[path_on_edge[row_of[template]]])
+            joins = fits & (layer < 0) & (given.layer == given.layer[template])
+            layer[joins] = len(templates)
+            factor[joins] = np.round(ratio[joins], _DECIMALS)
+            templates.append(template)
+
+        found = replace(given, layer=layer, is_open=given.is_open[given.layer[templates]])
+        without_links = sp.block_diag([_without_links(given.graph)] * len(templates), format="csc")
+        arc_columns = edge_columns[:, path_on_edge[row_of[templates]].ravel()] @ without_links
+        return found, arc_columns, factor, np.flatnonzero(layer < 0)
+
+    def _fit(self, by_path: Floats, by_edge: Floats) -> tuple[Floats, Bools]:
+        """Fit the values of each commodity's dummy paths as a multiple of those of their edges.
+
+        Returns the least-squares multiples, and whether each is positive and fits exactly.
+        """
+        count = len(self.commodities.ids)
+        expected = by_edge[self.edge]
+        squares = totals(self.commodity, expected**2, count)
+        products = totals(self.commodity, by_path * expected, count)
+        ratio = np.divide(products, squares, np.ones(count), where=squares > 0)
+        is_misfit = np.abs(by_path - ratio[self.commodity] * expected) > _SAME * np.abs(by_path)
+        return ratio, (ratio > 0) & (totals(self.commodity, 1.0 * is_misfit, count) == 0)
 
 
 def _without_links(graph: RoadGraph) -> sp.csc_array:
-    """Return the map that takes the links off the stand-in paths of the edges between them."""
-    edges, touches = len(graph.tail), graph.touches[graph.links :]
-    places = touches[touches >= 0], graph.links + np.nonzero(touches >= 0)[0]
-    return sp.eye_array(edges) - sp.csc_array((np.ones(len(places[0])), places), (edges, edges))
+    """Return the edges × edges matrix that subtracts from a turn's column those of its links.
+
+    The dummy path of an edge at a junction has to take the links on either side of it too.
+    """
+    edges = len(graph.tail)
+    touches = graph.touches[graph.links :]
+    links = touches[touches >= 0]
+    junction_edges = graph.links + np.nonzero(touches >= 0)[0]
+    taken = sp.csc_array((np.ones(len(links)), (links, junction_edges)), (edges, edges))
+    return sp.eye_array(edges) - taken

@@ -1,9 +1,14 @@
-"""Reads the costs of a live lower level: its objective's terms, by the one unknown of each."""
+"""Extracts the cost functions of loads and choices from the objective of a Pyomo lower level.
+
+The objective is split into terms. A term that holds one free variable is filed under that variable,
+and terms of the same algebraic shape are compiled together. Anything else makes the model
+non-separable, and the first such reason is recorded.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,80 +22,119 @@ from netcap_pyomo.nlp.components import building
 from netcap_pyomo.nlp.terms import additive_terms, summands, variables_in
 from netcap_pyomo.nlp.translate import shape_of
 
-Term = tuple[Shape, bool, Any, list[Any], list[float]]
-"""Its shape, whether that is an integral, its unknown, its fixed variables and its constants."""
 _LEAST_LOAD = 1e-12
 """In units of the flow scale, slopes are taken no nearer to an empty link than this."""
 
 
+class _Term(NamedTuple):
+    """A term of the objective that holds one free variable, split into its shape and its leaves."""
+
+    shape: Shape
+    is_integral: bool
+    """Whether the shape is the term itself, whose derivative is the cost, and not that cost."""
+    variable: Any
+    fixed_variables: list[Any]
+    constants: list[float]
+
+
 @building()
 def read_costs(lower: LowerModel, system: FlowSystem) -> Costs:
-    obstacles = [f"{v.name} is an added variable that is no origin's choice" for v in lower.extras]
-    obstacles += [f"{row.name} constrains what travellers choose" for row in lower.side_rows]
-    spread, on_paths = np.empty(0), ""
+    """Compile the cost of every load and choice from a lower-level model's objective."""
+    reasons = [f"{v.name} is an added variable that is no origin's choice" for v in lower.extras]
+    reasons += [f"{row.name} constrains what travellers choose" for row in lower.side_rows]
+    inverse_route_dispersion = np.empty(0)
     if lower.case.routes.is_logit:
-        spread, on_paths = read_route_spread(lower, system)
-    obstacles += [on_paths] * bool(on_paths)
-    inputs = {id(v): k for k, v in enumerate(lower.inputs)}
-    owners = {
-        id(v): (kind, k)
-        for kind, variables in enumerate((lower.loads, lower.choices))
-        for k, v in enumerate(variables)
-    }
-    rows = defaultdict(list)
-    for shape, is_integral, own, fixed, constants in _terms(lower, obstacles):
-        if id(own) in owners:
-            kind, owner = owners[id(own)]
-            rows[kind, shape, is_integral].append(
-                (owner, [inputs[id(v)] for v in fixed], constants)
-            )
+        inverse_route_dispersion, why_not_logit = read_route_spread(lower, system)
+        if why_not_logit:
+            reasons.append(why_not_logit)
+    terms = list(_separable_terms(lower, reasons))
+    if reasons:
+        # Beside terms that couple loads, one that falls may still be part of a convex whole.
+        terms = [term for term in terms if not term.is_integral]
 
-    groups: tuple[list[Group], ...] = [], []
-    # Beside terms that couple loads, one that falls may still be part of a convex whole.
-    for (kind, shape, is_integral), terms in rows.items():
-        if obstacles and is_integral:
-            continue
-        columns = zip(zip(*terms, strict=True), (np.int64, np.int64, float), strict=True)
-        arrays = [np.array(column, dtype).T.copy() for column, dtype in columns]
-        least = 0.0 if kind else _LEAST_LOAD * system.flow_scale
-        groups[kind].append(Group(shape, is_integral, least, *arrays))
-    sizes = len(lower.loads), len(lower.choices)
-    loads, choices = (Batch(n, tuple(g)) for n, g in zip(sizes, groups, strict=True))
-    costs = Costs(loads, choices, system.size, system.flow_scale, next(iter(obstacles), ""), spread)
-    shaping = loads.used_by_slopes()
-    values = system.with_stand_ins(system.inputs).vector[shaping]
-    domain = Domain(shaping, values, costs.load_costs(system.inputs).max_load)
+    loads = _batch(terms, lower.loads, lower.inputs, _LEAST_LOAD * system.flow_scale)
+    costs = Costs(
+        loads=loads,
+        choices=_batch(terms, lower.choices, lower.inputs, 0.0),
+        size=system.size,
+        flow_scale=system.flow_scale,
+        why_not_separable=reasons[0] if reasons else "",
+        inverse_route_dispersion=inverse_route_dispersion,
+    )
+    shaping_inputs = loads.used_by_slopes()
+    values = system.with_stand_ins(system.inputs).vector[shaping_inputs]
+    domain = Domain(shaping_inputs, values, costs.load_costs(system.inputs).max_load)
     return replace(costs, known_domain=domain, _recent={})
 
 
-def _terms(lower: LowerModel, obstacles: list[str]) -> Iterator[Term]:
-    """A derived integral gives way to its cost, which is exact where a quadrature is not."""
-    integrands, on_paths = lower.integrands, set(map(id, (*lower.path_flows, *lower.routed)))
-    for factor, whole in summands(lower.objective.expr, integrands):
-        if whole is None or not factor:
+def _batch(terms: list[_Term], variables: list[Any], inputs: list[Any], least: float) -> Batch:
+    """Compile the terms that belong to `variables` into one cost function for each variable.
+
+    Slopes are taken no nearer to 0 than `least`.
+    """
+    position = {id(v): k for k, v in enumerate(variables)}
+    input_position = {id(v): k for k, v in enumerate(inputs)}
+    by_shape = defaultdict(list)
+    for term in terms:
+        if id(term.variable) in position:
+            by_shape[term.shape, term.is_integral].append(term)
+
+    groups = []
+    for (shape, is_integral), alike in by_shape.items():
+        functions = np.array([position[id(term.variable)] for term in alike], np.int64)
+        parameters = [[input_position[id(v)] for v in term.fixed_variables] for term in alike]
+        parameter_rows = np.array(parameters, np.int64).T.copy()
+        constant_rows = np.array([term.constants for term in alike], float).T.copy()
+        groups.append(Group(shape, is_integral, least, functions, parameter_rows, constant_rows))
+    return Batch(len(variables), tuple(groups))
+
+
+def _separable_terms(lower: LowerModel, reasons: list[str]) -> Iterator[_Term]:
+    """Yield the objective's terms in one free variable, and add to `reasons` those in several.
+
+    An integral that was derived from a cost is replaced by that cost, which is exact where a
+    quadrature is not. Terms in the flows of routes alone are passed over.
+    """
+    integrands = lower.integrands
+    route_flows = set(map(id, (*lower.path_flows, *lower.routed)))
+    for factor, summand in summands(lower.objective.expr, integrands):
+        if summand is None or not factor:
             continue
-        if id(whole) not in integrands and (term := _term(factor, whole, None, lower)):
-            yield term
-            continue
-        for inner, part in additive_terms(whole, integrands):
-            cost, own = integrands.get(id(part), (part, None))
-            if term := _term(factor, inner * cost, own, lower):
+        if id(summand) not in integrands:
+            term = _as_term(factor, summand, None, lower)
+            if term:
                 yield term
-            elif len(unknowns := variables_in(part)) > 1 and set(map(id, unknowns)) - on_paths:
-                names = " and ".join(v.name for v in unknowns[:2])
-                obstacles.append(f"a term of {lower.objective.name} couples {names}")
+                continue
+        for inner_factor, part in additive_terms(summand, integrands):
+            cost, integrated_by = integrands.get(id(part), (part, None))
+            term = _as_term(factor, inner_factor * cost, integrated_by, lower)
+            if term:
+                yield term
+                continue
+            variables = variables_in(part)
+            if len(variables) > 1 and not route_flows.issuperset(map(id, variables)):
+                names = " and ".join(v.name for v in variables[:2])
+                reasons.append(f"a term of {lower.objective.name} couples {names}")
 
 
-def _term(factor: float, node: Any, own: Any, lower: LowerModel) -> Term | None:
-    """None unless it has exactly one unknown. With `own`, it is the cost of that one."""
-    found: tuple[list[Any], ...] = [], [], [factor]
+def _as_term(factor: float, expression: Any, cost_of: Any, lower: LowerModel) -> _Term | None:
+    """Split factor · expression into its shape and leaves, if it holds just one free variable.
+
+    If `cost_of` is a variable, the expression is that variable's cost, and may be a constant.
+    Otherwise it is a term of the objective. Returns None if it holds any other free variable.
+    """
+    free: list[Any] = []
+    fixed: list[Any] = []
+    constants = [factor]
     try:
-        shape = shape_of(node, lower.objective, own is not None, found)
+        shape = shape_of(expression, lower.objective, cost_of is not None, (free, fixed, constants))
     except ModelError:
-        if own is None and len(variables_in(node)) != 1:
+        if cost_of is None and len(variables_in(expression)) != 1:
             return None
         raise
-    unknown = own if own is not None else found[0][0] if found[0] else None
-    if unknown is None or any(v is not unknown for v in found[0]):
+    variable = cost_of
+    if variable is None and free:
+        variable = free[0]
+    if variable is None or any(v is not variable for v in free):
         return None
-    return shape, own is None, unknown, found[1], found[2]
+    return _Term(shape, cost_of is None, variable, fixed, constants)

@@ -1,14 +1,20 @@
-"""Reads the balances of a live lower level as one linear map, however they are arranged."""
+"""Extracts the linear equations of flow conservation from a Pyomo lower level.
 
-from typing import Any
+However a model file has arranged its balances, they are solved here for the supplies, the demands
+and the loads, which gives the `FlowSystem` that the solvers work on. The balances come in three
+blocks of rows: those of the choice sets, those of the pairs, and those of the loads.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from netcap_pyomo.arrays import Bools, Floats
+from netcap_pyomo.arrays import Bools, Floats, Ints
 from netcap_pyomo.case import Case
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.closures import pair_without_path, without_arcs
+from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.formulation.contract import sizes_in_case
 from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.formulation.lower import LowerModel
@@ -22,184 +28,280 @@ _ROUNDING = 1e-12
 """An entry that differs from another by less than this share is the same entry."""
 _LEAST_SIZE = 1e-10
 """A size counts as 0 below this share of both its size in the case and the flow scale."""
-_MOST_DOUBLINGS, _NAMED = 20, 20
+_MOST_DOUBLINGS = 20
+"""Each doubling doubles the number of terms of a geometric series that have been summed."""
+_MOST_NAMED = 20
+"""No more names of non-standard balances than this are kept."""
+
+
+class _Balances(NamedTuple):
+    """The balance equations as matrix · (loads, unknowns, inputs) + paths · f + constant = 0."""
+
+    matrix: sp.csr_array
+    paths: sp.csc_array
+    constant: Floats
+    orientation: Floats
+    """By balance: the sign of what it defines. Pyomo may put that on either side of the equation,
+    depending on the number of paths."""
+
+
+class _Maps(NamedTuple):
+    """The balances solved for what they define. The first three are by (unknowns, inputs, 1)."""
+
+    supply: sp.csr_array
+    demand: sp.csr_array
+    direct_load: sp.csr_array
+    arc_load: sp.csc_array
 
 
 def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> FlowSystem:
-    """`probed` is the model over the paths of the probe, and may be `lower` itself."""
-    case, rows = lower.case, lower.balances
-    sets, pairs, loads = len(lower.choice_sets), len(case.travellers.ids), len(lower.loads)
-    choices, unknowns = len(lower.choices), len(lower.choices) + len(lower.extras)
-    matrix, constant, paths, facing = _balances(lower)
+    """Solve a lower-level model's balance equations for the supplies, demands and loads.
+
+    `probed` is the same model over the dummy paths of `probe`, and may be `lower` itself. Raises
+    ModelError, with the name of a balance, if they cannot be put into that form.
+    """
+    case = lower.case
+    sets = len(lower.choice_sets)
+    pairs = len(case.travellers.ids)
+    loads = len(lower.loads)
+    choices = len(lower.choices)
+    unknowns = choices + len(lower.extras)
+    of_pairs = slice(sets, sets + pairs)
+    of_loads = slice(sets + pairs, None)
+
+    balances = _read_balances(lower)
+    paths = balances.paths
     if probed is not lower:
-        *_, paths, other = _balances(probed)
-        paths = sp.csc_array(paths * (facing * other)[:, None])
-    terms = sp.hstack([matrix[:, loads:], sp.csr_array(constant[:, None])], format="csr")
-    commodities, on_arcs, times, unexplained = probe.read(paths)
-    pair: int | None
-    for pair in unexplained.tolist():
-        raise ModelError(
-            f"The paths of {rows[sets + pair].name} enter the balances with coefficients that "
-            "differ both by pair and by link, which cannot be read on a network of this size. "
-            "Give each path a factor for its pair times a factor for the link."
-        )
-    on_pairs = sp.csr_array(paths[:, :pairs])
-    own = on_pairs[sets : sets + pairs].diagonal()
-    holds = np.diff((on_pairs + 0).indptr)[: sets + pairs] + abs(on_arcs[: sets + pairs]).sum(1)
-    for row in np.flatnonzero(holds != np.append(np.zeros(sets), own != 0)).tolist():
-        raise ModelError(
-            f"{rows[row].name} holds m.path_flow of other paths than all of its own pair's. Write "
-            "those in terms of m.trips or m.flow instead."
-        )
-    for row in np.flatnonzero(own == 0).tolist():
-        raise ModelError(f"{rows[sets + row].name} must hold the flows of its pair's paths.")
+        other = _read_balances(probed)
+        paths = sp.csc_array(other.paths * (balances.orientation * other.orientation)[:, None])
+    commodities, by_arcs, path_factor, unexplained = probe.read(paths)
+    by_pairs = sp.csr_array(paths[:, :pairs])
+    _require_standard_paths(lower, by_pairs, by_arcs, unexplained)
 
-    share = terms[lower.set_of, np.arange(choices)]
+    constant = sp.csr_array(balances.constant[:, None])
+    terms = sp.hstack([balances.matrix[:, loads:], constant], format="csr")
+    choice_coefficient = terms[lower.set_of, np.arange(choices)]
     sign = np.ones(sets)
-    sign[lower.set_of] = np.sign(share)
-    supply = terms[:sets] * -sign[:, None] * (np.arange(terms.shape[1]) >= choices)
-    demand = sp.csr_array(terms[sets : sets + pairs] * (-1 / own)[:, None])
-    inverse = -_inverse(sp.csr_array(matrix[sets + pairs :, :loads]), rows[sets + pairs :])
-    direct = inverse @ (terms[sets + pairs :] + on_pairs[sets + pairs :] @ demand)
-    arc_load = sp.csc_array(inverse @ on_arcs[sets + pairs :])
-
-    by_load = sp.csr_array(arc_load)
-    for load in np.flatnonzero(
-        (by_load.min(1).toarray() < 0) & (by_load.max(1).toarray() <= 0)
-    ).tolist():
-        raise ModelError(
-            f"In {rows[sets + pairs + load].name} more trips only ever make less traffic. Check "
-            "its signs, and find paths by m.paths_through, never by their numbers."
-        )
+    sign[lower.set_of] = np.sign(choice_coefficient)
+    is_not_choice = np.arange(terms.shape[1]) >= choices
+    supply = terms[:sets] * -sign[:, None] * is_not_choice
+    demand = sp.csr_array(terms[of_pairs] * (-1 / by_pairs[of_pairs].diagonal())[:, None])
+    inverse = -_inverse(sp.csr_array(balances.matrix[of_loads, :loads]), lower.balances[of_loads])
+    direct_load = inverse @ (terms[of_loads] + by_pairs[of_loads] @ demand)
+    arc_load = sp.csc_array(inverse @ by_arcs[of_loads])
+    _require_added_traffic(arc_load, lower.balances[of_loads])
 
     # A commodity whose cars count double has twice the demand, and not twice the cost.
-    usual = _usual_weights(arc_load[: len(case.network.links)], commodities.is_open.shape)
-    per_arc = np.repeat(1 / usual, commodities.edges)
-    path_size = times * usual[commodities.layer]
-    arc_load, demand = sp.csc_array(arc_load * per_arc), sp.csr_array(demand * path_size[:, None])
-
-    is_fed = abs(direct) @ np.append(lower.is_open, np.ones(direct.shape[1] - choices)) > 0
-    for load in np.flatnonzero(lower.is_closed & is_fed).tolist():
-        raise ModelError(
-            f"{lower.loads[load].name} is held at 0, but {rows[sets + pairs + load].name} adds "
-            "trips to it that have no other way. Close those too, or take them out of the balance."
-        )
-    closed = abs(arc_load).T @ (1.0 * lower.is_closed) > 0
-    if closed.any():
-        commodities = without_arcs(commodities, closed)
-        if (pair := pair_without_path(commodities)) is not None:
-            origin, destination, *_ = commodities.ids[pair]
-            raise ModelError(
-                f"The model closes links, and leaves no path from zone {origin} to zone "
-                f"{destination}. Open one of them, or take that pair out of the demand."
-            )
+    car_equivalent = _usual_weights(arc_load[: len(case.network.links)], commodities.is_open.shape)
+    per_arc = np.repeat(1 / car_equivalent, commodities.edges)
+    path_size = path_factor * car_equivalent[commodities.layer]
+    demand = sp.csr_array(demand * path_size[:, None])
+    maps = _Maps(supply, demand, direct_load, sp.csc_array(arc_load * per_arc))
 
     inputs = Inputs(
-        Layout.of(lower.inputs),
-        lower.input_values,
-        np.unique(case.demand.origin),
-        _LEAST_SIZE * np.minimum(sizes_in_case(case), _flow_scale(case)),
+        layout=Layout.of(lower.inputs),
+        vector=lower.input_values,
+        origins=np.unique(case.demand.origin),
+        least_sizes=_LEAST_SIZE * np.minimum(sizes_in_case(case), _flow_scale(case)),
     )
     multiplier = unknowns + inputs.layout.span("multiplier").start
-    scaled = demand[:, [multiplier]].toarray()[:, 0]
-    departs = np.ones(len(rows), dtype=bool)
+    is_nonstandard = np.ones(len(lower.balances), dtype=bool)
     if loads == len(case.network.links) + len(case.zones.ids) and not len(case.network.turns):
-        departs = _departures(case, multiplier, unknowns, (supply, demand, direct, arc_load))
-    departs[lower.set_of[np.abs(share) != 1]] = True
-    departs[sets + pairs :] |= lower.is_closed
-    stated = by_index(lower.model, "fixed_trips", commodities.ids) if departs.any() else scaled
+        is_nonstandard = _differ_from_standard(case, maps, unknowns, multiplier)
+    is_nonstandard[lower.set_of[np.abs(choice_coefficient) != 1]] = True
+    is_nonstandard[of_loads] |= lower.is_closed
+    nonstandard = np.flatnonzero(is_nonstandard)[:_MOST_NAMED].tolist()
+
+    fixed_trips = demand[:, [multiplier]].toarray()[:, 0]
+    if nonstandard:
+        stated = by_index(lower.model, "fixed_trips", commodities.ids)
+        fixed_trips = np.where(np.isnan(stated), fixed_trips / path_size, stated)
     return FlowSystem(
         inputs=inputs,
         loads=Layout.of(lower.loads),
         unknowns=Layout.of([*lower.choices, *lower.extras]),
-        commodities=commodities,
-        supply=_split(supply, unknowns),
-        demand=_split(demand, unknowns),
-        direct_load=_split(direct, unknowns),
-        arc_load=arc_load,
+        commodities=_without_closed_loads(lower, commodities, maps),
+        supply=_as_linear_map(maps.supply, unknowns),
+        demand=_as_linear_map(maps.demand, unknowns),
+        direct_load=_as_linear_map(maps.direct_load, unknowns),
+        arc_load=maps.arc_load,
         set_of=lower.set_of,
-        size=1 / np.abs(share),
+        size=1 / np.abs(choice_coefficient),
         is_open=lower.is_open,
         path_size=path_size,
-        path_terms=sp.hstack([on_pairs, on_arcs * per_arc], format="csc"),
-        fixed_trips=np.where(np.isnan(stated), scaled / path_size, stated),
+        path_terms=sp.hstack([by_pairs, by_arcs * per_arc], format="csc"),
+        fixed_trips=fixed_trips,
         flow_scale=_flow_scale(case),
-        nonstandard_balances=tuple(rows[k].name for k in np.flatnonzero(departs)[:_NAMED].tolist()),
+        nonstandard_balances=tuple(lower.balances[k].name for k in nonstandard),
     )
 
 
-def _balances(lower: LowerModel) -> tuple[sp.csr_array, Floats, sp.csc_array, Floats]:
-    """Return their columns but for the paths', their constants, the paths' columns, and each sign.
-
-    Pyomo puts a term on the left or the right by its type, and so by the number of paths.
-    """
-    others, sets = [*lower.responses, *lower.inputs], len(lower.choice_sets)
-    matrix, constant, curved = split_rows(lower.balances, [*others, *lower.path_flows])
-    assert not curved, "the lower model has checked that its balances are linear"
+def _read_balances(lower: LowerModel) -> _Balances:
+    """Return the coefficients of a model's balance equations as sparse matrices."""
+    others = [*lower.responses, *lower.inputs]
+    matrix, constant, nonlinear = split_rows(lower.balances, [*others, *lower.path_flows])
+    assert not nonlinear, "the lower model has checked that its balances are linear"
     constant -= [row.ub for row in lower.balances]
-    paths, first = matrix[:, len(others) :], matrix.shape[0] - len(lower.loads)
-    own = np.ones(sets), paths[sets:first].sum(1), matrix[first:].diagonal()
-    return matrix[:, : len(others)], constant, sp.csc_array(paths), np.sign(np.concatenate(own))
+    paths = matrix[:, len(others) :]
+    sets = len(lower.choice_sets)
+    first_load = matrix.shape[0] - len(lower.loads)
+    defined = np.ones(sets), paths[sets:first_load].sum(1), matrix[first_load:].diagonal()
+    orientation = np.sign(np.concatenate(defined))
+    return _Balances(matrix[:, : len(others)], sp.csc_array(paths), constant, orientation)
+
+
+def _require_standard_paths(
+    lower: LowerModel, by_pairs: sp.csr_array, by_arcs: sp.csc_array, unexplained: Ints
+) -> None:
+    """Refuse a model in which a pair's paths enter any balance but that pair's and the loads'.
+
+    `by_pairs` and `by_arcs` are the balances' columns for a path's pair and for its arcs.
+    `unexplained` lists the pairs whose paths have no such columns.
+    """
+    rows = lower.balances
+    sets = len(lower.choice_sets)
+    pairs = by_pairs.shape[1]
+    if len(unexplained):
+        raise ModelError(
+            f"The paths of {rows[sets + unexplained[0]].name} enter the balances with coefficients "
+            "that differ both by pair and by link, which cannot be read on a network of this size. "
+            "Give each path a factor for its pair times a factor for the link."
+        )
+    has_its_paths = by_pairs[sets : sets + pairs].diagonal() != 0
+    pairs_in_row = np.diff(by_pairs.indptr)
+    path_terms = pairs_in_row[: sets + pairs] + abs(by_arcs[: sets + pairs]).sum(1)
+    has_other_paths = path_terms != np.append(np.zeros(sets), has_its_paths)
+    if has_other_paths.any():
+        raise ModelError(
+            f"{rows[np.argmax(has_other_paths)].name} holds m.path_flow of other paths than all of "
+            "its own pair's. Write those in terms of m.trips or m.flow instead."
+        )
+    if not has_its_paths.all():
+        name = rows[sets + np.argmin(has_its_paths)].name
+        raise ModelError(f"{name} must hold the flows of its pair's paths.")
+
+
+def _require_added_traffic(arc_load: sp.csc_array, load_balances: list[Any]) -> None:
+    """Refuse a model with a load that paths subtract from and never add to."""
+    by_load = sp.csr_array(arc_load)
+    only_falls = (by_load.min(1).toarray() < 0) & (by_load.max(1).toarray() <= 0)
+    if only_falls.any():
+        raise ModelError(
+            f"In {load_balances[np.argmax(only_falls)].name} more trips only ever make less "
+            "traffic. Check its signs, and find paths by m.paths_through, never by their numbers."
+        )
+
+
+def _without_closed_loads(lower: LowerModel, commodities: Commodities, maps: _Maps) -> Commodities:
+    """Return the commodities without the arcs that add to a load which the model fixes at 0.
+
+    Raises ModelError if such a load has other traffic too, or if a pair is left without a path.
+    """
+    is_column_open = np.ones(maps.direct_load.shape[1])
+    is_column_open[: len(lower.is_open)] = lower.is_open
+    is_forced = lower.is_closed & (abs(maps.direct_load) @ is_column_open > 0)
+    if is_forced.any():
+        load = int(np.argmax(is_forced))
+        balance = lower.balances[load - len(lower.loads)]
+        raise ModelError(
+            f"{lower.loads[load].name} is fixed at 0, but {balance.name} adds trips to it that "
+            "have no other way. Close those too, or take them out of the balance."
+        )
+    is_removed = abs(maps.arc_load).T @ (1.0 * lower.is_closed) > 0
+    if not is_removed.any():
+        return commodities
+    commodities = without_arcs(commodities, is_removed)
+    pair = pair_without_path(commodities)
+    if pair is not None:
+        origin, destination, *_ = commodities.ids[pair]
+        raise ModelError(
+            f"The model closes links, and leaves no path from zone {origin} to zone "
+            f"{destination}. Open one of them, or take that pair out of the demand."
+        )
+    return commodities
 
 
 def _inverse(matrix: sp.csr_array, rows: list[Any]) -> sp.csr_array:
-    """Invert the balances of loads, in which one load may add to another, by a geometric series."""
-    own = matrix.diagonal()
-    for row in np.flatnonzero(own == 0).tolist():
-        raise ModelError(f"{rows[row].name} must hold the flow or the arrivals that it balances.")
-    inverse = sp.diags_array(1 / own, format="csr")
-    fed = sp.csr_array(inverse @ (sp.diags_array(own) - matrix))
+    """Invert the matrix of the loads in their own balances, by a geometric (Neumann) series.
+
+    It is diagonal unless one load adds to another. `rows` are those balances, which a ModelError
+    names if the series does not converge.
+    """
+    diagonal = matrix.diagonal()
+    if not diagonal.all():
+        name = rows[np.argmax(diagonal == 0)].name
+        raise ModelError(f"{name} must hold the flow or the arrivals that it balances.")
+    inverse = sp.diags_array(1 / diagonal, format="csr")
+    power = sp.csr_array(inverse @ (sp.diags_array(diagonal) - matrix))
     for _ in range(_MOST_DOUBLINGS):
-        if not (np.abs(fed.data) > _ROUNDING**2).any():
+        if not (np.abs(power.data) > _ROUNDING**2).any():
             return inverse
-        if np.abs(fed.data).max() > 1 / _ROUNDING:
+        if np.abs(power.data).max() > 1 / _ROUNDING:
             break
-        inverse, fed = inverse + fed @ inverse, fed @ fed
+        inverse = inverse + power @ inverse
+        power = power @ power
     raise ModelError(
-        f"{rows[int(np.argmax(abs(fed).sum(1)))].name} and the balances that it draws on add to "
+        f"{rows[int(np.argmax(abs(power).sum(1)))].name} and the balances that it draws on add to "
         "one another without end. Lower the shares that they pass round."
     )
 
 
-def _usual_weights(on_links: sp.csc_array, shape: tuple[int, ...]) -> Floats:
-    """By layer: the flow that a path most often adds to a link that it takes."""
-    weights = on_links.max(0).toarray().reshape(shape)
-    return np.array([np.sort(w[w > 0])[(w > 0).sum() // 2] if w.any() else 1.0 for w in weights])
+def _usual_weights(link_load: sp.csc_array, shape: tuple[int, ...]) -> Floats:
+    """Return, by layer, the median flow that one unit of path flow adds to a link on the path.
+
+    `link_load` is links × arcs, and `shape` is layers × edges.
+    """
+    medians = []
+    for weights in link_load.max(0).toarray().reshape(shape):
+        positive = np.sort(weights[weights > 0])
+        medians.append(positive[len(positive) // 2] if len(positive) else 1.0)
+    return np.array(medians)
 
 
-def _departures(case: Case, multiplier: int, unknowns: int, maps: tuple[Any, ...]) -> Bools:
-    """By balance: whether it says more than the stock one, but for a constant load."""
-    supply, demand, direct, arc_load = maps
-    links, pairs = len(case.network.links), len(case.pairs)
+def _differ_from_standard(case: Case, maps: _Maps, unknowns: int, multiplier: int) -> Bools:
+    """Tell for each balance whether it differs from the paper's by more than a constant load.
 
-    def differ(found: Any, plain: Any) -> Bools:
-        return (abs(found - plain) - _ROUNDING * abs(plain)).max(1).toarray() > 0
+    In the paper every trip is one car, which drives from its origin and parks at its destination.
+    `unknowns` counts the columns of the unknowns, and `multiplier` is the multiplier's column.
+    """
+    links = len(case.network.links)
+    pairs = len(case.pairs)
+    columns = maps.demand.shape[1]
 
-    fixed = sp.eye_array(1, demand.shape[1], k=multiplier, format="csr")
-    plain = sp.eye_array(pairs, demand.shape[1]) + abs(demand @ fixed.T) @ fixed
-    places = links + case.demand.destination, np.arange(pairs)
-    arriving = sp.csr_array((np.ones(pairs), places), (direct.shape[0], pairs))
-    edges = np.arange(arc_load.shape[1])
-    taken = sp.csr_array((np.ones(len(edges)), (edges % links, edges)), arc_load.shape)
-    return np.concatenate(
-        [
-            differ(supply, sp.eye_array(*supply.shape, k=unknowns)),
-            differ(demand, plain),
-            differ(direct[:, :-1], (arriving @ plain)[:, :-1])
-            | differ(arc_load, taken)
-            | (direct[:, [-1]].toarray()[:, 0] < 0),
-        ]
+    def rows_differ(found: Any, standard: Any) -> Bools:
+        """Tell for each row whether two sparse matrices differ by more than rounding."""
+        return (abs(found - standard) - _ROUNDING * abs(standard)).max(1).toarray() > 0
+
+    standard_supply = sp.eye_array(*maps.supply.shape, k=unknowns)
+    at_multiplier = sp.eye_array(1, columns, k=multiplier, format="csr")
+    fixed_trips = abs(maps.demand @ at_multiplier.T) @ at_multiplier
+    standard_demand = sp.eye_array(pairs, columns) + fixed_trips
+    destinations = links + case.demand.destination, np.arange(pairs)
+    arriving = sp.csr_array((np.ones(pairs), destinations), (maps.direct_load.shape[0], pairs))
+    arcs = np.arange(maps.arc_load.shape[1])
+    standard_arc_load = sp.csr_array(
+        (np.ones(len(arcs)), (arcs % links, arcs)), maps.arc_load.shape
     )
 
+    loads_differ = rows_differ(maps.direct_load[:, :-1], (arriving @ standard_demand)[:, :-1])
+    loads_differ |= rows_differ(maps.arc_load, standard_arc_load)
+    loads_differ |= maps.direct_load[:, [-1]].toarray()[:, 0] < 0
+    supplies_differ = rows_differ(maps.supply, standard_supply)
+    demands_differ = rows_differ(maps.demand, standard_demand)
+    return np.concatenate([supplies_differ, demands_differ, loads_differ])
 
-def _split(matrix: Any, unknowns: int) -> LinearMap:
+
+def _as_linear_map(matrix: Any, unknowns: int) -> LinearMap:
+    """Split a matrix into its columns for the unknowns, those for the inputs, and its constant."""
     matrix = sp.csr_array(matrix)
     matrix.eliminate_zeros()
     return LinearMap(matrix[:, :unknowns], matrix[:, unknowns:-1], matrix[:, [-1]].toarray()[:, 0])
 
 
 def _flow_scale(case: Case) -> float:
-    capacity = case.network.capacity
-    if (typical := case.demand.trips.sum() / len(case.origins)) > 0:
-        return float(typical)
-    return float(np.median(capacity[np.isfinite(capacity)])) if np.isfinite(capacity).any() else 1.0
+    """Return a typical number of trips: the mean by origin, or without trips a median capacity."""
+    trips_by_origin = case.demand.trips.sum() / len(case.origins)
+    if trips_by_origin > 0:
+        return float(trips_by_origin)
+    capacities = case.network.capacity[np.isfinite(case.network.capacity)]
+    return float(np.median(capacities)) if len(capacities) else 1.0

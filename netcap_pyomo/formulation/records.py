@@ -1,4 +1,4 @@
-"""The plain records that model files are handed."""
+"""The plain records that model files are handed: paths, and linearised limits."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from netcap_pyomo.case import Label
 
 
 class Route(NamedTuple):
-    """A path: zone ids, and link ids in order of travel."""
+    """A path between two zones, given by their ids and those of its links in order of travel."""
 
     origin: Label
     destination: Label
@@ -14,22 +14,23 @@ class Route(NamedTuple):
 
     @property
     def pair(self) -> tuple[Label, ...]:
-        """The index of its trips in the model."""
+        """The index under which the model lists this path's trips: (origin, destination)."""
         return self.origin, self.destination
 
 
 class ClassRoute(Route):
-    """The path of one vehicle class."""
+    """A path that is taken by one class of vehicles."""
 
     vehicle_class: str
 
     @property
     def pair(self) -> tuple[Label, ...]:
+        """The index under which the model lists this path's trips: (origin, destination, class)."""
         return self.origin, self.destination, self.vehicle_class
 
 
 class Tangent(NamedTuple):
-    """A limit, linearised: excess + Σ slopes[n] · step[decisions[n]] must not be positive."""
+    """A linearised limit in SAB's LP: excess + Σ slopes[n] · step[decisions[n]] ≤ 0."""
 
     limit: int
     excess: float

@@ -1,4 +1,4 @@
-"""The lower level as the upper level reads it: `m.response`, `m.today` and `m.free_flow`."""
+"""Lets a model file read the lower level from above: `m.response`, `m.today` and `m.free_flow`."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -15,14 +15,15 @@ from netcap_pyomo.nlp.terms import components_in
 
 
 class UnknownNameError(InputError, AttributeError):
-    pass
+    """A model file asked for a component that the lower level does not have."""
 
 
 class Reader:
-    """Its attributes are the lower level's variables, expressions and parameters.
+    """An object whose attributes are the lower level's components, translated for the upper level.
 
-    `variable` gives what stands for a variable, by name and index. `finish` takes an expression
-    in those, and the lower level's own entry.
+    `variable(name, index)` returns what stands for a lower-level variable: a variable of the upper
+    level, or a number. `finish(expression, entry)` returns what stands for the lower level's named
+    expression `entry`, given its formula in those stand-ins. `block` is a prefix of all names.
     """
 
     def __init__(
@@ -32,16 +33,19 @@ class Reader:
         finish: Callable[[Any, Any], Any],
         block: str = "",
     ) -> None:
-        self._statement, self._variable, self._finish = statement, variable, finish
+        self._statement = statement
+        self._variable = variable
+        self._finish = finish
         self._block = block
         self._known: dict[str, Any] = {}
         self._read: set[str] = set()
         """The names of the components that were read, and of those that they are made of."""
 
     def __deepcopy__(self, _: Any) -> None:
-        """It is bound to one model, so a clone of that has none."""
+        """Copy as None: a reader is bound to one model, so a clone of that model has no reader."""
 
     def __getattr__(self, name: str) -> Any:
+        """Return the translation of the lower level's component `name`, made on first use."""
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._known:
@@ -49,16 +53,20 @@ class Reader:
         return self._known[name]
 
     def _component(self, name: str) -> Any:
-        statement, outline = self._statement, self._statement.outline
+        """Translate a lower-level component: a scalar at once, and others as a lazy mapping."""
+        statement = self._statement
+        outline = statement.outline
         kind = outline.kinds.get(name)
         self._read.add(name)
         if name == "pair_cost":
-            name, kind = PAIR_COST, "Var"
+            name = PAIR_COST
+            kind = "Var"
         if name in outline.parameters:
-            indices, entry = outline.parameters[name], outline.parameters[name].__getitem__
+            indices = outline.parameters[name]
+            entry = indices.__getitem__
         elif kind == "Var":
-            layouts = statement.system.inputs.layout, statement.system.responses
-            indices = {k: n for layout in layouts for k, n in layout.positions(name).items()}
+            system = statement.system
+            indices = system.inputs.layout.positions(name) | system.responses.positions(name)
             if not indices:
                 raise InputError(f"The lower level does not determine {name}, so it has no value.")
             entry = partial(self._variable, name)
@@ -75,23 +83,32 @@ class Reader:
         return entry(None) if is_scalar else _Entries(name, indices, entry)
 
     def _entry(self, component: Any, index: Any) -> Any:
-        own = component[index]
+        """Translate one entry of a lower-level block, parameter or expression."""
+        entry = component[index]
         if component.ctype is pyo.Block:
-            return Reader(self._statement, self._variable, self._finish, f"{own.name}.")
+            return Reader(self._statement, self._variable, self._finish, f"{entry.name}.")
         if component.ctype is pyo.Param:
-            return pyo.value(own)
-        above, parts = {}, list(components_in(own.expr))
+            return pyo.value(entry)
+        parts = list(components_in(entry.expr))
         self._read |= {part.parent_component().name for part in parts}
+        stand_ins = {}
         for variable in (part for part in parts if part.is_variable_type()):
-            if variable.parent_component() is self._statement.live.model.path_flow:
-                raise InputError(f"{own.name} uses m.path_flow, which the upper level cannot read.")
-            above[id(variable)] = self._variable(variable.parent_component().name, variable.index())
-        return self._finish(replace_expressions(own.expr, above), own)
+            parent = variable.parent_component()
+            if parent is self._statement.live.model.path_flow:
+                raise InputError(
+                    f"{entry.name} uses m.path_flow, which the upper level cannot read."
+                )
+            stand_ins[id(variable)] = self._variable(parent.name, variable.index())
+        return self._finish(replace_expressions(entry.expr, stand_ins), entry)
 
 
 class _Entries(Mapping[Any, Any]):
+    """A read-only mapping over `indices`, whose values are made by `entry(index)` on demand."""
+
     def __init__(self, name: str, indices: Any, entry: Callable[[Any], Any]) -> None:
-        self._name, self._indices, self._entry = name, indices, entry
+        self._name = name
+        self._indices = indices
+        self._entry = entry
 
     def __getitem__(self, index: Any) -> Any:
         if index not in self._indices:
@@ -106,9 +123,12 @@ class _Entries(Mapping[Any, Any]):
 
 
 def value_in(statement: Statement, state: Callable[[], State], name: str, index: Any) -> float:
-    """A variable of the lower level at one equilibrium."""
+    """Return the value of the lower level's variable `name[index]` in the equilibrium `state()`.
+
+    A size of 0 is returned as a tiny one, so that an expression may divide by it.
+    """
     inputs, response = state()
-    if (position := inputs.layout.positions(name).get(index)) is not None:
-        value = float(inputs.vector[position])
-        return value or float(inputs.with_least_sizes().vector[position])
-    return float(response[statement.system.responses.positions(name)[index]])
+    position = inputs.layout.positions(name).get(index)
+    if position is None:
+        return float(response[statement.system.responses.positions(name)[index]])
+    return float(inputs.vector[position]) or float(inputs.with_least_sizes().vector[position])

@@ -1,4 +1,4 @@
-"""The lower level as the model files state it for one case, read only as far as it is needed.
+"""Reads the lower level of one case from the model files, each part when it is first needed.
 
     model files → `live` Pyomo model → flow `system` (from its balances) and `costs` (its objective)
                                      → with logit routes, the set of `routes`
@@ -36,11 +36,17 @@ if TYPE_CHECKING:
 
 NETWORKS_KEPT = 16
 """So many of the latest sets of closures are kept in memory, each with its routes and solver."""
+_READINGS_OVER_ROUTES = 2
+"""A file that failed on dummy paths has not edited the costs yet, and those decide the routes. So
+the first reading over real routes may change them, and call for a second."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """The model's components as plain data, from which the upper level is built without it."""
+    """A summary of the lower level's Pyomo components as plain data, which can be cached.
+
+    The upper level is built from it, without the lower level's Pyomo model.
+    """
 
     input_names: list[str]
     input_bounds: Floats
@@ -56,6 +62,7 @@ class Outline:
 
     @classmethod
     def of(cls, live: "LowerModel") -> "Outline":
+        """Summarise a built lower-level model."""
         bounds = np.array([v.bounds for v in live.inputs], dtype=float)
         components = list(live.model.component_objects())
         kinds = {c.name: c.ctype.__name__ for c in components}
@@ -71,16 +78,21 @@ class Outline:
 
 
 class Statement:
-    """One reading serves the lower-level solver, the upper level and the final check of a run."""
+    """The lower level of one case as the model files state it: its flow system, costs and routes.
+
+    The files are read once, and that serves the solver, the upper level and the final check of a
+    run. As read, every facility is open; `at` gives the statement for inputs that close some.
+    """
 
     def __init__(self, case: Case, formulation: Formulation, control: Control) -> None:
-        self.case, self.formulation, self._control = case, formulation, control
+        self.case = case
+        self.formulation = formulation
+        self._control = control
         self._live: LowerModel | None = None
         with control.phase("read"):
             self._key = model_key(case, formulation)
-            self.system, self.outline, self._routes, self._shown = self.remember(
-                b"system", self._read
-            )
+            found = self.remember(b"system", self._read)
+        self.system, self.outline, self._routes, self._model_paths = found
         self._all_open = self
         self._with_closed = lru_cache(NETWORKS_KEPT)(self._close)
 
@@ -123,11 +135,11 @@ class Statement:
             else:
                 other._routes = RouteSet.efficient(roads, self.routes.free_flow)
             vars(other).pop("listed", None)
-        if self._shown is not None:
+        if self._model_paths is not None:
             from netcap_pyomo.formulation.read_routes import paths_to_build_over
 
             # A model file may hold terms in the routes themselves, which are now other routes.
-            other._shown = paths_to_build_over(other.routes, self.live, other.system)
+            other._model_paths = paths_to_build_over(other.routes, self.live, other.system)
             other._live = None
             vars(other).pop("costs", None)
         return other
@@ -135,30 +147,36 @@ class Statement:
     @property
     def _shares_model(self) -> bool:
         """Whether this is a copy with closures that can use the Pyomo model of the original."""
-        return self is not self._all_open and self._shown is None
+        return self is not self._all_open and self._model_paths is None
 
     def remember(self, what: bytes, compute: Callable[[], Value]) -> Value:
-        """Return something that follows from the model alone, and from what `what` describes."""
+        """Return `compute()`, cached on disk under this model and the key `what` if it may be."""
         return remembered(self._key, what, compute)
 
     @property
     def routes(self) -> RouteSet:
-        """The set of a case that has logit routes."""
+        """The set of routes that travellers choose among. Only a case with logit routes has one."""
         assert self._routes is not None
         return self._routes
 
     @property
     def live(self) -> "LowerModel":
-        """The model over the paths of a probe. An edited one with logit routes is over those."""
+        """The lower-level Pyomo model, built on first use.
+
+        It is built over dummy paths, or over real routes if it has logit routes and was edited.
+        """
         if self._shares_model:
             return self._all_open.live
         if self._live is None:
-            shown, roads = self._shown, self.system.commodities
-            probe = Probe.of(Commodities.of(self.case))
-            self._live = self._build(shown.routes(roads) if shown else probe.routes)
+            if self._model_paths:
+                routes = self._model_paths.routes(self.system.commodities)
+            else:
+                routes = Probe.of(Commodities.of(self.case)).routes
+            self._live = self._build(routes)
         return self._live
 
     def require_listable(self) -> None:
+        """Raise InputError if the logit routes are too many to be listed one by one."""
         if self.routes.size > MOST_LISTED:
             raise InputError(
                 f"This needs a list of all {self.routes.size:,.3g} efficient paths, and the most "
@@ -167,13 +185,14 @@ class Statement:
 
     @cached_property
     def listed(self) -> "LowerModel":
-        """The model over all logit routes."""
+        """The lower-level Pyomo model with a flow variable for every logit route."""
         self.require_listable()
         roads = self.system.commodities
-        return self.live if self._shown else self._build(self.routes.paths().routes(roads))
+        return self.live if self._model_paths else self._build(self.routes.paths().routes(roads))
 
     @cached_property
     def costs(self) -> Costs:
+        """The cost functions of the loads and choices, read from the objective on first use."""
         if self._shares_model:
             return self._all_open.costs
 
@@ -186,6 +205,7 @@ class Statement:
             return self.remember(b"costs", read)
 
     def _build(self, paths: list[Route], **options: bool) -> "LowerModel":
+        """Build the lower-level Pyomo model over some paths, and time that as reading."""
         self._control.report("reading the model")
         with self._control.phase("load"):
             from netcap_pyomo.formulation.lower import LowerModel
@@ -193,53 +213,65 @@ class Statement:
             return LowerModel(self.formulation, self.case, paths, **options)
 
     def _read(self) -> tuple[FlowSystem, Outline, RouteSet | None, PathSet | None]:
-        """An edit for logit routes may fail on stand-in paths, so it is judged on real ones."""
-        files, is_logit = self.formulation.lower_files, self.case.routes.is_logit
-        is_shown = is_logit and (len(files) > 1 or not are_bundled(files))
+        """Build the Pyomo model, and return its flow system, its outline and its logit routes.
+
+        An edit for logit routes may fail on dummy paths, so an edited model is built again over
+        real routes. Those are the last item returned, which is None for any other model.
+        """
+        files = self.formulation.lower_files
+        is_logit = self.case.routes.is_logit
+        needs_real_routes = is_logit and (len(files) > 1 or not are_bundled(files))
         if are_bundled(files):
             refuse_unlistable_case(self.case)
         probe = Probe.of(Commodities.of(self.case))
-        probed = live = self._build(probe.routes, guarded=not is_shown, lenient=is_shown)
+        live = self._build(probe.routes, guarded=not needs_real_routes, lenient=needs_real_routes)
         from netcap_pyomo.formulation.read_routes import paths_to_build_over, read_route_set
         from netcap_pyomo.formulation.read_system import read_flow_system
         from netcap_pyomo.nlp.components import building
 
+        probed = live
         if live.has_own_balances:
             probe = Probe.of(probe.commodities, thorough=True)
-            probed = self._build(probe.routes, lenient=is_shown)
-        if not (is_shown or are_bundled(files)):
+            probed = self._build(probe.routes, lenient=needs_real_routes)
+        if not (needs_real_routes or are_bundled(files)):
             probed.require_link_terms()
+        model_paths = None
         with building():
-            system, shown = read_flow_system(probed, probe, probed), None
+            system = read_flow_system(probed, probe, probed)
             routes = read_route_set(live, system) if is_logit else None
-            # A file that failed has not edited the costs yet, and those decide the set.
-            for _ in range(2 * is_shown):
+            for _ in range(_READINGS_OVER_ROUTES if needs_real_routes else 0):
                 assert routes is not None
                 paths = paths_to_build_over(routes, live, system)
-                if shown and np.array_equal(shown.arcs, paths.arcs):
+                if model_paths and np.array_equal(model_paths.arcs, paths.arcs):
                     break
-                shown, live = paths, self._build(paths.routes(system.commodities), guarded=True)
+                model_paths = paths
+                live = self._build(paths.routes(system.commodities), guarded=True)
                 live.require_link_terms()
                 system = read_flow_system(live, probe, probed)
                 routes = read_route_set(live, system)
         self._live = live
-        return system, Outline.of(live), routes, shown
+        return system, Outline.of(live), routes, model_paths
 
     def inputs(
         self, production: Floats | None = None, decisions: Mapping[str, float] = {}
     ) -> Inputs:
-        """Return the model's own values, but for productions by zone and decisions by name."""
+        """Return the model's default inputs, with productions (by zone) and decisions set.
+
+        `decisions` are by name, such as "price[3]". A name that is no input is ignored.
+        """
         given = self.system.inputs
         vector = given.vector.copy()
-        for position, name in enumerate(self.outline.input_names if decisions else ()):
-            vector[position] = decisions.get(name, vector[position])
+        if decisions:
+            for position, name in enumerate(self.outline.input_names):
+                vector[position] = decisions.get(name, vector[position])
         if production is not None:
             vector[given.layout.span("production")] = production[given.origins]
         return given.with_vector(vector)
 
     def describe(self, load: int) -> str:
-        """Name a load as users know it."""
-        (name, index), network = self.system.loads.entry_at(load), self.case.network
+        """Return the name that users know for load number `load`, such as "link 3 (A→B)"."""
+        name, index = self.system.loads.entry_at(load)
+        network = self.case.network
         if name == "flow":
             return network.describe(load)
         if name == "turn_flow":

@@ -1,7 +1,8 @@
-"""The flow system: who travels, and what their trips load, as read from the model's balances.
+"""The flow system: the linear equations that say who travels, and what their trips load.
 
-The solvers, their sensitivities, the MPEC and the bound know the travellers through this alone.
-With unknowns y, inputs p and flows h on the arcs of the road graph, the balances say:
+It is read from the model's balances, and the solvers, their sensitivities, the MPEC and the bound
+know the travellers through it alone. With unknowns y, inputs p and flows h on the arcs of the road
+graph, the balances say:
 
     supply = S [y, p, 1]            each choice set splits its supply among its choices
     demand = D [y, p, 1]            each commodity splits its demand among its paths
@@ -25,52 +26,57 @@ from netcap_pyomo.formulation.inputs import Inputs
 from netcap_pyomo.nlp.layout import Layout
 
 PAIR_COST = "response.pair_cost"
-"""It stands for a pair's least cost among the responses, as no variable's name could."""
+"""The name of a pair's least cost among the responses. No Pyomo variable can have this name."""
 LEAST_SUPPLY = 1e-20
-"""In units of the flow scale, it stands for no trips, where shares have a value but not ln q."""
+"""In units of the flow scale: the supply that stands for none, so that ln q has a value."""
 _LEAST_ELASTIC = 1e-10
-"""It does so in a supply that an extra can take from, as that must be solved for more finely."""
+"""The same for a supply that an extra changes, which cannot be solved for so finely."""
 
 
 @dataclass(frozen=True, eq=False)
 class LinearMap:
-    """Some quantities as linear functions of the unknowns and the inputs."""
+    """A vector of quantities as an affine function of the lower level's unknowns and inputs."""
 
     by_unknowns: sp.csr_array
     by_inputs: sp.csr_array
     constant: Floats
 
     def given(self, inputs: Inputs) -> Floats:
-        """Return the part that no unknown changes."""
+        """Return the quantities when all unknowns are 0: the part that the inputs alone give."""
         return self.by_inputs @ inputs.vector + self.constant
 
     def at(self, inputs: Inputs, unknowns: Floats) -> Floats:
+        """Return the quantities at these inputs and unknowns."""
         return self.by_unknowns @ unknowns + self.given(inputs)
 
     @cached_property
     def columns(self) -> sp.csr_array:
-        """Unknowns × quantities, which turns the quantities' costs into those of the unknowns."""
+        """The transpose of `by_unknowns`, which turns the quantities' costs into the unknowns'."""
         return self.by_unknowns.T.tocsr()
 
 
 @dataclass(frozen=True, eq=False)
 class FlowSystem:
-    """The unknowns are the choices, which start with the pairs' trips, and then the extras.
+    """The lower level's equations of flow conservation, as the sparse matrices that solvers use.
 
-    A choice takes a share of one choice set's supply by a logit. An extra is any other free
-    variable that a model file adds. A choice set is one row of `production_balance`.
+    A *choice set* is one row of `production_balance`, such as an origin, and its *supply* is the
+    trips that it produces. A *choice*, such as a pair's variable trips, takes a share of that
+    supply by a logit. An *extra* is any other free variable that a model file adds. The *unknowns*
+    are the choices, starting with the pairs' trips, and then the extras. A *load* is a total that
+    has a cost, such as a link's flow. A *commodity* is the trips of one pair and vehicle class.
     """
 
     inputs: Inputs
     """Every fixed variable, at the value that the model gives it."""
     loads: Layout
-    """They start with the links' flows, and then the zones' arrivals."""
+    """The links' flows, then the zones' arrivals, the turns' flows, and any loads by class."""
     unknowns: Layout
     commodities: Commodities
     supply: LinearMap
     demand: LinearMap
-    """It counts what a commodity adds to a link's flow, so a least cost is in units of time."""
+    """By commodity. It is in units of link flow, so that a least cost is in units of time."""
     direct_load: LinearMap
+    """B, by load: the part that does not come along paths, such as all of a zone's arrivals."""
     arc_load: sp.csc_array
     """W, as loads × arcs."""
     set_of: Ints
@@ -89,59 +95,68 @@ class FlowSystem:
     flow_scale: float
     """A typical number of trips, so that no tolerance depends on the unit of flow."""
     nonstandard_balances: tuple[str, ...]
-    """The names of some balances that say more than: every trip is one car, from its origin to a
-    space at its destination, beside constant loads and alternatives that load nothing."""
+    """The names of some balances that differ from the paper's, in which every trip is one car that
+    parks at its destination. Constant loads, and alternatives that load nothing, do not count."""
     closed_loads: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     """The positions of the links, car parks and turns that a size of 0 has closed."""
 
     @cached_property
     def responses(self) -> Layout:
-        """The entries of `Equilibrium.response`, which are the rows of a Jacobian."""
+        """The layout of the loads, the unknowns and the pairs' costs: the rows of a Jacobian."""
         return Layout([*self.loads.runs, *self.unknowns.runs, (PAIR_COST, self.commodities.ids)])
 
     @cached_property
     def arc_cost(self) -> sp.csr_array:
-        """Arcs × loads, which turns the costs of the loads into those of the arcs."""
+        """The matrix, arcs × loads, that turns the costs of the loads into those of the arcs."""
         return self.arc_load.T
 
     @cached_property
     def can_supply(self) -> Bools:
-        """By choice set: whether it has an open choice."""
+        """For each choice set, whether it has an open choice, and so can send any trips."""
         return np.bincount(self.set_of, self.is_open, len(self.supply.constant)) > 0
 
     @property
     def can_produce(self) -> Bools:
-        """By origin: whether every choice set that its production supplies has an open choice."""
+        """For each origin, whether all its variable trips would have somewhere to go."""
         stranded = abs(self.supply.by_inputs).T @ (1.0 * ~self.can_supply)
         return stranded[self.inputs.layout.span("production")] == 0
 
     @cached_property
     def is_elastic(self) -> Bools:
-        """By choice set: whether an extra changes its supply."""
+        """For each choice set, whether its supply depends on a free variable (elastic demand)."""
         return np.diff(self.supply.by_unknowns.indptr) > 0
 
     @cached_property
     def _least_productions(self) -> Floats:
-        feeds = (abs(self.supply.by_inputs).T @ self.is_elastic)[
-            self.inputs.layout.span("production")
-        ]
-        return self.flow_scale * np.where(feeds > 0, _LEAST_ELASTIC, LEAST_SUPPLY)
+        """For each origin, the tiny production that stands in for a production of 0."""
+        feeds_elastic_set = abs(self.supply.by_inputs).T @ self.is_elastic > 0
+        is_elastic = feeds_elastic_set[self.inputs.layout.span("production")]
+        return self.flow_scale * np.where(is_elastic, _LEAST_ELASTIC, LEAST_SUPPLY)
 
     def with_stand_ins(self, inputs: Inputs) -> Inputs:
-        """Return inputs at which a term such as q ln(q / o) has a value."""
-        least = self._least_productions
-        production = np.maximum(inputs["production"], least)
+        """Return a copy of the inputs in which productions and sizes of 0 are tiny numbers.
+
+        Terms such as q ln(q / o) and flow / capacity then have a value.
+        """
+        production = np.maximum(inputs["production"], self._least_productions)
         return inputs.with_least_sizes().with_values(production=production)
 
     def travel_cost(self, pair_cost: Floats, cost: Floats) -> Floats:
-        """By unknown: what one more of it adds through the demands and the loads."""
+        """Return the travel and parking cost of one more unit of each unknown.
+
+        `pair_cost` is by commodity, and `cost` by load.
+        """
         return self.demand.columns @ pair_cost + self.direct_load.columns @ cost
 
     def require_multiplier(self, purpose: str) -> None:
-        """Refuse a model in which the multiplier does not scale all fixed trips."""
+        """Refuse a model in which the multiplier does not scale all fixed trips.
+
+        `purpose` names, for the message, what needs the multiplier.
+        """
         scaled = self.demand.by_inputs[:, self.inputs.layout.span("multiplier")].toarray()[:, 0]
-        for pair in np.flatnonzero((self.fixed_trips > 0) & (scaled == 0)).tolist():
-            index = ",".join(map(str, self.commodities.ids[pair]))
+        is_unscaled = (self.fixed_trips > 0) & (scaled == 0)
+        if is_unscaled.any():
+            index = ",".join(map(str, self.commodities.ids[np.argmax(is_unscaled)]))
             raise ModelError(
                 f"{purpose} scales the fixed trips by m.multiplier, which pair_balance[{index}] "
                 "does not hold. Write m.fixed_trips[i, j] * m.multiplier there."

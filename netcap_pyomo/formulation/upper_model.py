@@ -1,4 +1,4 @@
-"""The live upper-level Pyomo model, with the variables that it shares with the lower level."""
+"""Builds the upper-level Pyomo model, and matches its variables with the lower level's."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -27,27 +27,33 @@ _LEAST_COST = "least_pair_cost"
 
 
 class Amendment(NamedTuple):
-    """What a command changes in the upper level, before the model files run and after."""
+    """A command's own change to the upper level: run before and after the model files."""
 
     after: Callable[["UpperModel"], None] | None = None
     before: Callable[["UpperModel"], None] | None = None
 
 
 class _Model(pyo.ConcreteModel):
-    """It offers the readers under any of their names that a model file has not taken."""
+    """A Pyomo model that also has the attributes `response`, `today` and `free_flow`.
+
+    These read the lower level, unless a model file has used their names for something else.
+    """
 
     def __getattr__(self, name: str) -> Any:
+        """Return the reader of the lower level that has this name, if no component has it."""
         reader = self.__dict__.get("_readers", {}).get(name)
         return super().__getattr__(name) if reader is None else reader
 
     def add_component(self, name: str, value: Any) -> None:
-        """While room is being made, an earlier component of that name steps aside."""
-        if (own := self.__dict__.get("_earlier", {}).pop(name, None)) is not None:
-            self.del_component(own)
-            super().add_component(f"upper_{name}", own)
+        """Add a component. Within `making_room`, an earlier one of that name is renamed."""
+        earlier = self.__dict__.get("_earlier", {}).pop(name, None)
+        if earlier is not None:
+            self.del_component(earlier)
+            super().add_component(f"upper_{name}", earlier)
         super().add_component(name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Set an attribute. Within `making_room`, an earlier component of that name is renamed."""
         if name in self.__dict__.get("_earlier", ()):
             self.add_component(name, value)
         else:
@@ -55,10 +61,11 @@ class _Model(pyo.ConcreteModel):
 
 
 class UpperModel:
-    """A variable with the name of one below is that variable: an input there, or a response.
+    """The upper-level Pyomo model, with the variables that it shares with the lower level.
 
-    `inputs` and `responses` pair such variables with their positions in the lower level's vectors.
-    Nothing in this model ties the responses down.
+    A variable is shared if both levels have its name. It is then an input of the lower level (such
+    as a price), or a response (such as a flow). `inputs` and `responses` pair these variables with
+    their positions in the lower level's vectors. No equation in this model determines a response.
     """
 
     def __init__(
@@ -67,26 +74,35 @@ class UpperModel:
         states: Mapping[str, Callable[[], State]],
         amendments: Sequence[Amendment] = (),
     ) -> None:
+        """Build the model from the model files and a command's `amendments`.
+
+        `states` gives, by name, the equilibria that a file may read, such as `m.today`.
+        """
         self.statement = statement
-        case, formulation = statement.case, statement.formulation
-        self._twins: dict[tuple[str, Any], Any] = {}
+        case = statement.case
+        formulation = statement.formulation
+        self._stand_ins: dict[tuple[str, Any], Any] = {}
+        """By name and index: what stands for a lower-level variable that no file has declared."""
         self.piecewise: set[int] = set()
-        """The ids of the expressions that may have pieces."""
+        """The ids of the expressions that may be defined piecewise."""
         with building():
-            self.model = m = self._given(states)
+            self.model = m = self._skeleton(states)
             given = dict(m.component_map(pyo.Var))
             for before in filter(None, (amendment.before for amendment in amendments)):
                 before(self)
             handed_over = set(m.component_map())
             formulation.replacement("upper_level")(m, case)
-            limited = np.isfinite(statement.system.inputs["turn_capacity"]).any()
-            if limited and case.network.open_turns and not hasattr(m, "turn_limit"):
+            has_turn_limits = np.isfinite(statement.system.inputs["turn_capacity"]).any()
+            if has_turn_limits and case.network.open_turns and not hasattr(m, "turn_limit"):
                 raise formulation.outdated("upper_level", "the capacities of this case's turns")
             guard = Guard(m, formulation, "upper", handed_over)
             formulation.amend("amend_upper", m, case)
-            for name in (name for name in given if m.component(name) is not given[name]):
-                raise ModelError(f"The upper level is handed m.{name}, and must not replace it.")
-            self._merge_twins()
+            for name, variable in given.items():
+                if m.component(name) is not variable:
+                    raise ModelError(
+                        f"The upper level is handed m.{name}, and must not replace it."
+                    )
+            self._merge_stand_ins()
             shared = {id(variable) for variable, *_ in self._shared()}
             self.notices = list(guard.unreached(integrands(m), shared).values())
             for after in filter(None, (amendment.after for amendment in amendments)):
@@ -94,14 +110,17 @@ class UpperModel:
             refuse_unsupported(m, integers=True)
             limit_growth(m, statement)
             self._share_variables()
-            self.notices += self._namesakes()
+            self.notices += self._name_clashes()
             self.floors = self._hold(states["today"]) if case.limits.overloaded == "hold" else {}
-            """By the id of a held row: the load that its limit is never below."""
+            """By the id of a held limit's constraint: the load that it always allows."""
             self.piecewise |= derive_integrals(m).keys()
 
     @contextmanager
     def making_room(self) -> Iterator[None]:
-        """Let the MPEC declare any name, also one that a model file has taken for this level."""
+        """Within this context, a new component may take the name of one that the model has.
+
+        The earlier one is renamed, with the prefix `upper_`. So the MPEC can declare any name.
+        """
         self.model._earlier = {
             c.local_name: c for c in self.model.component_objects(descend_into=False)
         }
@@ -110,9 +129,11 @@ class UpperModel:
         finally:
             del self.model._earlier
 
-    def _given(self, states: Mapping[str, Callable[[], State]]) -> Any:
+    def _skeleton(self, states: Mapping[str, Callable[[], State]]) -> Any:
+        """Return a model with the sets, variables and readers that `upper_level` is handed."""
         statement = self.statement
-        case, inputs = statement.case, statement.system.inputs
+        case = statement.case
+        inputs = statement.system.inputs
         m = _Model(case.name)
         m.links = pyo.Set(initialize=case.network.links)
         m.zones = pyo.Set(initialize=case.zones.ids)
@@ -139,26 +160,29 @@ class UpperModel:
         return m
 
     def variable(self, name: str, index: Any) -> Any:
-        """What stands here for that variable of the lower level. It is made if there is none."""
+        """Return the upper level's variable for the lower level's `name[index]`, made if needed."""
         if (declared := self._declared(name, index)) is not None:
             return declared
-        if (name, index) not in self._twins:
-            twin = self._twins[name, index] = self._made(pyo.Var, name, index)
+        if (name, index) not in self._stand_ins:
+            stand_in = self._new_entry(pyo.Var, name, index)
+            self._stand_ins[name, index] = stand_in
             inputs = self.statement.system.inputs
             position = inputs.layout.positions(name).get(index)
-            twin.value = 0.0 if position is None else float(inputs.vector[position])
-            twin.fixed = position is not None
-        return self._twins[name, index]
+            stand_in.value = 0.0 if position is None else float(inputs.vector[position])
+            stand_in.fixed = position is not None
+        return self._stand_ins[name, index]
 
     def expression(self, expression: Any, like: Any) -> Any:
-        """A named expression that may have pieces, called after another component's entry."""
-        entry = self._made(pyo.Expression, like.parent_component().name, like.index())
+        """Add a named expression that may be piecewise, under the name and index of `like`."""
+        entry = self._new_entry(pyo.Expression, like.parent_component().name, like.index())
         entry.set_value(expression)
         self.piecewise.add(id(entry))
         return entry
 
-    def _made(self, kind: Any, name: str, index: Any) -> Any:
-        block, name = self.model._response, name.replace(PAIR_COST, _LEAST_COST)
+    def _new_entry(self, kind: Any, name: str, index: Any) -> Any:
+        """Return `name[index]` of a Var or Expression in the model's hidden block, made if new."""
+        block = self.model._response
+        name = name.replace(PAIR_COST, _LEAST_COST)
         if block.component(name) is None:
             options = {"dense": False} if kind is pyo.Var else {}
             block.add_component(name, kind() if index is None else kind(pyo.Any, **options))
@@ -168,43 +192,54 @@ class UpperModel:
         return component[index]
 
     def _declared(self, name: str, index: Any) -> Any:
+        """Return the variable `name[index]` if the upper-level model declares it, or else None."""
         is_plain = "." not in name or name == PAIR_COST
         component = self.model.component(name) if is_plain else self.model.find_component(name)
         if component is None or component.ctype is not pyo.Var:
             return None
         return component[index] if index in component.index_set() else None
 
-    def _merge_twins(self) -> None:
-        """A file may read a variable through `m.response`, and declare it only afterwards."""
-        late = {key: found for key in self._twins if (found := self._declared(*key)) is not None}
-        swaps = {id(self._twins[key]): declared for key, declared in late.items()}
+    def _merge_stand_ins(self) -> None:
+        """Replace each stand-in for a lower-level variable by the one that a file declared later.
+
+        A file may read a variable through `m.response`, and declare it only afterwards.
+        """
+        found = {key: self._declared(*key) for key in self._stand_ins}
+        late = {key: declared for key, declared in found.items() if declared is not None}
+        if not late:
+            return
+        swaps = {id(self._stand_ins[key]): declared for key, declared in late.items()}
         kinds = pyo.Expression, pyo.Constraint, pyo.Objective
-        for entry in self.model.component_data_objects(kinds) if late else ():
+        for entry in self.model.component_data_objects(kinds):
             entry.set_value(replace_expressions(entry.expr, swaps, remove_named_expressions=False))
         for key in late:
-            self._twins.pop(key).fix()
+            self._stand_ins.pop(key).fix()
 
     def _shared(self) -> Iterator[tuple[Any, str, Any]]:
-        """Each variable that is also the lower level's, with its name and index there."""
+        """Yield each variable that is also the lower level's, with its name and index there."""
         kinds = self.statement.outline.kinds
         for component in self.model.component_objects(pyo.Var):
             if kinds.get(name := component.name) == "Var":
                 yield from ((variable, name, index) for index, variable in component.items())
-        yield from ((twin, *key) for key, twin in self._twins.items())
+        yield from ((stand_in, *key) for key, stand_in in self._stand_ins.items())
 
     def name_below(self, variable: Any) -> str | None:
-        """The name of the lower level's variable that it is an entry of, if any."""
+        """Return the lower level's name for a variable of this model, or None if it has none."""
         component = variable.parent_component()
         if component.parent_block() is self.model._response:
             return str(component.local_name).replace(_LEAST_COST, PAIR_COST)
         return component.name if self.statement.outline.kinds.get(component.name) == "Var" else None
 
     def is_response(self, variable: Any) -> bool:
-        name, inputs = self.name_below(variable), self.statement.system.inputs.layout
+        """Tell whether an upper-level variable is one that the lower level determines."""
+        name = self.name_below(variable)
+        inputs = self.statement.system.inputs.layout
         return name is not None and variable.index() not in inputs.positions(name)
 
     def _share_variables(self) -> None:
-        system, outline = self.statement.system, self.statement.outline
+        """List the shared variables as `inputs` and `responses`, and refuse any misuse of them."""
+        system = self.statement.system
+        outline = self.statement.outline
         m = self.model
         self.inputs: list[tuple[Any, int]] = []
         self.responses: list[tuple[Any, int]] = []
@@ -213,7 +248,8 @@ class UpperModel:
         idle_bounds = []
         for variable, name, index in self._shared():
             if (position := system.inputs.layout.positions(name).get(index)) is not None:
-                idle_bounds += [variable.name] * self._share_input(variable, position)
+                if self._share_input(variable, position):
+                    idle_bounds.append(variable.name)
             elif (position := system.responses.positions(name).get(index)) is None:
                 raise ModelError(
                     f"{variable.name} has the name of a variable of the lower level, which has no "
@@ -236,24 +272,30 @@ class UpperModel:
         shared = {position for _, position in self.inputs}
         for position, (low, high) in enumerate(outline.input_bounds.tolist()):
             if position not in shared:
-                name, value = outline.input_names[position], system.inputs.vector[position]
-                _require_within(name, value, low, high)
+                name = outline.input_names[position]
+                _require_within(name, system.inputs.vector[position], low, high)
         # Traffic is never negative, so that bound would only be a limit that seems to bind.
         traffic = system.loads.size + len(system.set_of)
         for variable, position in self.responses:
             if position < traffic and variable.lb == 0:
-                variable.domain, variable.lb = pyo.Reals, None
+                variable.domain = pyo.Reals
+                variable.lb = None
         bounds_to_constraints(m, [variable for variable, _ in self.responses])
 
     def _share_input(self, variable: Any, position: int) -> bool:
-        """The bounds of both levels apply. Returns whether those of this one are idle."""
+        """Register a variable as the lower level's input at `position`, with both levels' bounds.
+
+        Returns True if the upper level gave it bounds that have no effect, because it is fixed.
+        """
         outline = self.statement.outline
         self.inputs.append((variable, position))
         self.names[id(variable)] = name = outline.input_names[position]
         low, high = outline.input_bounds[position].tolist()
-        own_low, own_high = variable.bounds
-        low = low if own_low is None else max(low, own_low)
-        high = high if own_high is None else min(high, own_high)
+        upper_low, upper_high = variable.bounds
+        if upper_low is not None:
+            low = max(low, upper_low)
+        if upper_high is not None:
+            high = min(high, upper_high)
         if variable.value is None:
             variable.set_value(
                 float(self.statement.system.inputs.vector[position]), skip_validation=True
@@ -264,7 +306,7 @@ class UpperModel:
         if variable.fixed:
             _require_within(name, variable.value, low, high)
             if not is_production:
-                return bool(own_low) or own_high is not None
+                return bool(upper_low) or upper_high is not None
             # It stays a decision, so that it is not mistaken for today's traffic.
             variable.unfix()
             low = high = variable.value
@@ -274,6 +316,10 @@ class UpperModel:
         return False
 
     def _hold(self, state: Callable[[], State]) -> dict[int, float]:
+        """Raise the facilities' limits to today's loads plus the margin; return those loads.
+
+        `state()` is today's equilibrium. The result is by the id of each constraint raised.
+        """
         inputs, response = state()
         values = inputs.with_least_sizes().vector
         today = {id(v): values[k] for v, k in self.inputs}
@@ -286,11 +332,12 @@ class UpperModel:
             self.expression,
         )
 
-    def _namesakes(self) -> Iterator[str]:
-        """Components that look like the lower level's, and are not."""
+    def _name_clashes(self) -> Iterator[str]:
+        """Yield a notice for each component that shares only its name with the lower level's."""
         outline = self.statement.outline
         for component in self.model.component_objects((pyo.Var, pyo.Param)):
-            name, kind = component.name, component.ctype.__name__
+            name = component.name
+            kind = component.ctype.__name__
             below = outline.kinds.get(name, "Expression" if name == "pair_cost" else kind)
             if below != kind and below in ("Var", "Param", "Expression"):
                 yield (
@@ -299,8 +346,9 @@ class UpperModel:
                     "Var at both levels, fixed below."
                 )
             elif kind == "Param" and (values := outline.parameters.get(name)):
-                own = component.extract_values().items()
-                if differing := [f"{name}[{k}]" for k, x in own if values.get(k, x) != x]:
+                above = component.extract_values().items()
+                differing = [f"{name}[{k}]" for k, x in above if values.get(k, x) != x]
+                if differing:
                     yield (
                         f"{listing(differing).replace('[None]', '')} has one value in the lower "
                         f"level and another in the upper. For one value, read m.response.{name}."
@@ -314,13 +362,14 @@ class UpperModel:
 
     @property
     def lower_notices(self) -> list[str]:
-        """On edits that reach neither the lower level's problem nor, as responses, this one."""
+        """Notices of edits that have no effect on the lower level, and are not read from here."""
         read = self.model._readers["response"]._read
         unreached = self.statement.outline.unreached
         return [text for name, text in unreached.items() if name not in read]
 
 
 def _require_within(name: str, value: float, low: float, high: float) -> None:
+    """Raise ModelError if the fixed variable `name` has a value outside its bounds."""
     if not low <= value <= high:
         raise ModelError(
             f"{name} is fixed at {value:g}, outside its bounds of {low:g} to {high:g}. Unfix it in "
