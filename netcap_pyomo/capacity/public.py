@@ -16,30 +16,41 @@ from netcap_pyomo.equilibrium.state import UndefinedError
 from netcap_pyomo.errors import InputError, StoppedError
 from netcap_pyomo.run_lock import RUN_LOCK
 
-_MEMORY, _FEWEST_KEPT, _MOST_KEPT = 10_000_000, 8, 2_000
-"""As many points are kept as fit in the first number, in origins × links, within the other two."""
+_CACHE_SIZE = 10_000_000
+"""The cache of evaluated points holds about this many origins × links."""
+_FEWEST_CACHED = 8
+_MOST_CACHED = 2_000
 
 
 class Problem:
-    """Maximise `objective` over the decisions within `bounds`, with every `excess` at most 0."""
+    """The capacity problem as a plain nonlinear program, for any optimiser to work on.
+
+    Maximise a point's `objective` over the decisions within `bounds`, with every `excess` at most
+    0. `decisions` and `limits` hold the names, `start` the first point, and `scale` how far each
+    decision must move to matter.
+    """
 
     def __init__(
         self, start: Trial, on_trial: Callable[[Trial, Trial], None] | None = None
     ) -> None:
-        """`on_trial` is called with each new trial, and the one that it was solved from."""
+        """Wrap the problem of `start`. `on_trial` is told of each new trial and its warm start."""
         upper = start.problem.upper
-        self._last, self._on_trial, self._is_closed = start, on_trial, False
+        self._last = start
+        self._on_trial = on_trial
+        self._is_closed = False
         self._enforced = np.flatnonzero(~upper.exempt)
-        self._lock, self._blas = threading.RLock(), ThreadpoolController().select(user_api="blas")
-        kept = int(np.clip(_MEMORY // start.problem.size, _FEWEST_KEPT, _MOST_KEPT))
-        self._point_at = lru_cache(kept)(self._solve)
+        self._lock = threading.RLock()
+        self._blas = ThreadpoolController().select(user_api="blas")
+        cached = int(np.clip(_CACHE_SIZE // start.problem.size, _FEWEST_CACHED, _MOST_CACHED))
+        self._point_at = lru_cache(cached)(self._solve)
 
-        self.decisions, self.bounds = list(upper.names), np.column_stack([upper.low, upper.high])
+        self.decisions = list(upper.names)
+        self.bounds = np.column_stack([upper.low, upper.high])
         self.start = np.where(upper.is_integer, start.decision.round(), start.decision)
         self.scale = upper.scale.copy()
         names: dict[str, None] = {}
         for name in map(upper.describe, self._enforced.tolist()):
-            names[name + " (lower side)" * (name in names)] = None
+            names[f"{name} (lower side)" if name in names else name] = None
         self.limits = list(names)
 
     def __repr__(self) -> str:
@@ -55,6 +66,7 @@ class Problem:
             return self._point_at(tuple(self._checked(x).tolist()))
 
     def _checked(self, x: ArrayLike) -> Floats:
+        """Return a user's decisions as an array, or raise InputError if they are not allowed."""
         upper = self._last.problem.upper
         try:
             decision = np.asarray(x, dtype=float)
@@ -66,18 +78,23 @@ class Problem:
                 "problem.decisions."
             )
         is_inside = np.isfinite(decision) & (decision == upper.clipped(decision))
-        for k in np.flatnonzero(~is_inside).tolist():
+        if not is_inside.all():
+            k = int(np.argmin(is_inside))
             raise InputError(
                 f"{upper.names[k]} = {float(decision[k])} is not a finite number within its "
                 f"bounds, {upper.low[k]:g} to {upper.high[k]:g}. To evaluate the nearest point "
                 "that is, pass np.clip(x, *problem.bounds.T)."
             )
-        for k in np.flatnonzero(upper.is_integer & (decision != decision.round())).tolist():
+        is_fractional = upper.is_integer & (decision != decision.round())
+        if is_fractional.any():
+            k = int(np.argmax(is_fractional))
             raise InputError(f"{upper.names[k]} is an integer, and cannot be {float(decision[k])}.")
         return decision
 
     def _solve(self, decision: tuple[float, ...]) -> "Point":
-        near, upper = self._last, self._last.problem.upper
+        """Solve the equilibrium at decisions that are not in the cache, warm from the last ones."""
+        near = self._last
+        upper = near.problem.upper
         with np.errstate(all="ignore"):
             trial = near.problem.evaluate(np.array(decision), near)
         if not np.isfinite(trial.objective):
@@ -93,7 +110,7 @@ class Problem:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """One evaluation at a time runs, on one BLAS thread as in any run.
+        """Guard an evaluation, so that only one runs at a time, and on one BLAS thread.
 
         A run that is over ends its method by SystemExit, which `except Exception` does not catch.
         """
@@ -115,15 +132,21 @@ class Problem:
 
 
 class Point:
-    """Decisions with their equilibrium. Slopes are worked out when they are first asked for."""
+    """Evaluated decisions: their objective, capacity, excesses and slopes at the equilibrium.
+
+    Slopes are worked out when they are first asked for.
+    """
 
     def __init__(self, problem: Problem, trial: Trial) -> None:
-        self._problem, self._trial = problem, trial
-        self.objective, self.capacity = trial.objective, trial.equilibrium.total_trips
+        self._problem = problem
+        self._trial = trial
+        self.objective = trial.objective
+        self.capacity = trial.total_trips
         self.feasible = trial.is_feasible
 
     def __repr__(self) -> str:
-        return f"<Point: objective {self.objective:.7g}, {'in' * (not self.feasible)}feasible>"
+        verdict = "feasible" if self.feasible else "infeasible"
+        return f"<Point: objective {self.objective:.7g}, {verdict}>"
 
     @property
     def excess(self) -> Floats:
@@ -137,18 +160,22 @@ class Point:
 
     @property
     def jacobian(self) -> Floats:
-        """The same for the excesses, as limits × decisions."""
+        """The slopes of the excesses by the decisions, as limits × decisions."""
         return self._jacobian.copy()
 
     @property
-    def held_gradient(self) -> Floats:
+    def fixed_share_gradient(self) -> Floats:
         """The gradient if every route and destination kept its share of the trips."""
-        return self._held[OBJECTIVE].copy()
+        return self._fixed_share_slopes[OBJECTIVE].copy()
 
     @property
-    def held_jacobian(self) -> Floats:
+    def fixed_share_jacobian(self) -> Floats:
         """The Jacobian if every route and destination kept its share of the trips."""
-        return self._held[self._problem._enforced]
+        return self._fixed_share_slopes[self._problem._enforced]
+
+    # Other names for those two, which method files from earlier releases use.
+    held_gradient = fixed_share_gradient
+    held_jacobian = fixed_share_jacobian
 
     @cached_property
     def _gradient(self) -> Floats:
@@ -159,10 +186,11 @@ class Point:
         return self._slopes(lambda: self._trial.slopes(self._problem._enforced))
 
     @cached_property
-    def _held(self) -> Floats:
+    def _fixed_share_slopes(self) -> Floats:
         return self._slopes(self._trial.fixed_share_slopes)
 
     def _slopes(self, work: Callable[[], Floats]) -> Floats:
+        """Run a computation of slopes under the problem's guard, if this point has any."""
         with self._problem._working(), np.errstate(all="ignore"):
             if not self._trial.is_defined:
                 raise UndefinedError("The objective or a limit has no slope at these decisions.")

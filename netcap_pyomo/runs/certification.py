@@ -18,7 +18,8 @@ from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.formulation.commodities import Commodities
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
-from netcap_pyomo.runs.network_capacity import Starts, conclude, open_problem, search_from
+from netcap_pyomo.runs.conclusion import conclude
+from netcap_pyomo.runs.network_capacity import Starts, open_problem, search_from
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 
 GAP = 1e-4

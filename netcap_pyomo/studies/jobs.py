@@ -15,7 +15,8 @@ from netcap_pyomo.parallel import JobContext, Workers
 from netcap_pyomo.resources import code_hash
 from netcap_pyomo.results import Result, load_result
 from netcap_pyomo.results.folder import run_folder, write_result
-from netcap_pyomo.runs.network_capacity import RECHECKS, Starts, open_problem, run_solve
+from netcap_pyomo.runs.conclusion import RECHECKS
+from netcap_pyomo.runs.network_capacity import Starts, open_problem, run_solve
 from netcap_pyomo.runs.reserve_capacity import run_reserve
 from netcap_pyomo.runs.setup import Setup, versions
 from netcap_pyomo.studies.collection import Outcome

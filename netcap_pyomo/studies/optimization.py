@@ -20,13 +20,9 @@ from netcap_pyomo.formulation import ModelSource
 from netcap_pyomo.io.projects import Project, read_projects
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
+from netcap_pyomo.runs.conclusion import conclude
 from netcap_pyomo.runs.limits import added_decisions
-from netcap_pyomo.runs.network_capacity import (
-    Starts,
-    conclude,
-    open_problem,
-    search_from,
-)
+from netcap_pyomo.runs.network_capacity import Starts, open_problem, search_from
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 from netcap_pyomo.studies.nearest_policy import EQUAL, carried_over, nearest_today
 from netcap_pyomo.studies.policy import Policy, policy_of

@@ -31,13 +31,9 @@ from netcap_pyomo.profiles import load_profile
 from netcap_pyomo.results import Result
 from netcap_pyomo.results.result import by_column
 from netcap_pyomo.runs.certification import search_from_decision
+from netcap_pyomo.runs.conclusion import conclude
 from netcap_pyomo.runs.limits import saved_case
-from netcap_pyomo.runs.network_capacity import (
-    Starts,
-    conclude,
-    open_problem,
-    search_from,
-)
+from netcap_pyomo.runs.network_capacity import Starts, open_problem, search_from
 from netcap_pyomo.runs.setup import CaseSource, Setup, SolverSource
 from netcap_pyomo.studies.collection import binding_cells, objective_cells
 

@@ -18,7 +18,8 @@ def search(problem: Problem, options: dict[str, Any]) -> None:
     for _ in range(options.get("iterations", 200)):
         point = problem.evaluate(x)
         room = problem.bounds - x[:, None]
-        lp = linprog(-point.held_gradient, point.held_jacobian, -point.excess, bounds=room)
+        gradient, jacobian = point.fixed_share_gradient, point.fixed_share_jacobian
+        lp = linprog(-gradient, jacobian, -point.excess, bounds=room)
         if not lp.success:
             return
         step = lp.x / problem.scale

@@ -1,1 +1,1 @@
-"""What a point is worth once it is found: its verification, bottlenecks and growth check."""
+"""Explain an optimum: its bottlenecks, the gains from enlarging them, and the way up to it."""

@@ -1,4 +1,8 @@
-"""The growth check: do the limits also hold on the way from today's demand to the optimum?"""
+"""The growth check: do the limits also hold on the way from today's demand to the optimum?
+
+Loads are not monotone in the productions, so a limit can break at a share of the optimum's trips
+and be met again at all of them. The check samples equal steps, and bisects the first that breaks.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,63 +14,83 @@ from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.errors import SolverError, StoppedError
 
 SAMPLES = 20
-_HALVINGS = 6
-_ROUGH_GAP, _CLOSE = 1e-7, 0.02
-"""A sample is solved to that gap, and then to the profile's own if it is this close to a limit.
+_BISECTIONS = 6
+_ROUGH_GAP = 1e-7
+"""The relative gap of a sample's first equilibrium with shortest paths.
 
-The gap of logit routes is an error in flows, and that of shortest paths its square."""
+That gap is the square of the error in flows. With logit routes it is the error itself, so its root
+is used."""
+_NEAR_LIMIT = 0.02
+"""A sample whose peak utilization is this close to 1 is solved again to the profile's gap."""
 
 
 class Sample(NamedTuple):
+    """The fullest limit, by name, when every origin makes a `share` of its optimal trips."""
+
     share: float
     peak_utilization: float
     limit: str
 
+    @property
+    def breaks_limit(self) -> bool:
+        """Whether that limit is exceeded."""
+        return self.peak_utilization > 1 + VERIFIED
+
 
 @dataclass
 class Growth:
+    """The samples of a growth check, and whether all that were planned were solved."""
+
     samples: list[Sample] = field(default_factory=list)
     complete: bool = False
 
     @property
     def first_break(self) -> Sample | None:
-        broken = [s for s in self.samples if s.peak_utilization > 1 + VERIFIED]
-        return min(broken, default=None)
+        """The sample with the smallest share that breaks a limit, if there is one."""
+        return min((sample for sample in self.samples if sample.breaks_limit), default=None)
 
 
 def check_growth(best: Trial) -> Growth:
-    """Sample equal steps of all productions, and then narrow down the first that breaks a limit."""
-    problem, upper = best.problem, best.problem.upper
-    growth, near = Growth(), best
-    rough = _ROUGH_GAP**0.5 if problem.is_smooth else _ROUGH_GAP
-
-    def sample(share: float) -> bool:
-        nonlocal near
-        problem.control.check()
-        problem.control.report(f"growth check at {share:.0%} of the variable trips")
-        decision = np.where(upper.is_production, share * best.decision, best.decision)
-        for gap in (max(rough, problem.profile.lower.gap), None):
-            found = problem.lower.solve(upper.inputs(decision), near.equilibrium, gap)
-            near = Trial(problem, decision, found)
-            if abs(near.peak_utilization - 1) > _CLOSE:
-                break
-        excess = np.where(upper.physical, near.excess, -np.inf)
-        name = upper.describe(int(np.argmax(excess))) if len(excess) else ""
-        growth.samples.append(Sample(share, near.peak_utilization, name))
-        return near.peak_utilization > 1 + VERIFIED
-
+    """Scale an optimum's productions from 100% down to 0, and find where a limit first breaks."""
+    growth = Growth()
+    near = best
     try:
         for step in range(SAMPLES, -1, -1):
-            sample(step / SAMPLES)
-        if (first := growth.first_break) and first.share > 0:
-            low, high = first.share - 1 / SAMPLES, first.share
-            for _ in range(_HALVINGS):
-                middle = (low + high) / 2
-                low, high = (low, middle) if sample(middle) else (middle, high)
+            near = _add_sample(growth, best, step / SAMPLES, near)
+        first = growth.first_break
+        if first and first.share > 0:
+            fits = first.share - 1 / SAMPLES
+            breaks = first.share
+            for _ in range(_BISECTIONS):
+                middle = (fits + breaks) / 2
+                near = _add_sample(growth, best, middle, near)
+                if growth.samples[-1].breaks_limit:
+                    breaks = middle
+                else:
+                    fits = middle
         growth.complete = True
     except StoppedError:
         pass
     except SolverError as error:
-        problem.control.notice(f"The growth check is incomplete. {error}")
+        best.problem.control.notice(f"The growth check is incomplete. {error}")
     growth.samples.sort()
     return growth
+
+
+def _add_sample(growth: Growth, best: Trial, share: float, near: Trial) -> Trial:
+    """Solve a share of the best productions, warm from `near`. Add its sample, and return it."""
+    problem = best.problem
+    upper = problem.upper
+    problem.control.check()
+    problem.control.report(f"growth check at {share:.0%} of the variable trips")
+    decision = np.where(upper.is_production, share * best.decision, best.decision)
+    inputs = upper.inputs(decision)
+    rough_gap = _ROUGH_GAP**0.5 if problem.is_smooth else _ROUGH_GAP
+    gap = max(rough_gap, problem.profile.lower.gap)
+    trial = Trial(problem, decision, problem.lower.solve(inputs, near.equilibrium, gap))
+    if abs(trial.peak_utilization - 1) <= _NEAR_LIMIT:
+        trial = Trial(problem, decision, problem.lower.solve(inputs, trial.equilibrium))
+    excess = np.where(upper.physical, trial.excess, -np.inf)
+    name = upper.describe(int(np.argmax(excess))) if len(excess) else ""
+    growth.samples.append(Sample(share, trial.peak_utilization, name))
+    return trial

@@ -1,4 +1,4 @@
-"""Solves the Pyomo LP of models/capacity_lp.py for arrays of slopes."""
+"""Scale SAB's linear program, build it from models/capacity_lp.py, and solve it."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -22,26 +22,32 @@ _TINY_SLOPE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """Rows excess + slopes · step ≤ 0, each standing for one of the limits."""
+    """Rows of the LP, excess + slopes · step ≤ 0. Each is a linearisation of one limit.
+
+    `limits` and `excess` are by row, and `slopes` is rows × decisions. A limit may have several
+    rows. `+` joins two sets of rows, and an index selects some.
+    """
 
     limits: Ints
     excess: Floats
     slopes: Floats
 
     def __add__(self, other: "Tangents") -> "Tangents":
-        return Tangents(*map(np.concatenate, zip(self._parts, other._parts, strict=True)))
+        return Tangents(
+            np.concatenate([self.limits, other.limits]),
+            np.concatenate([self.excess, other.excess]),
+            np.concatenate([self.slopes, other.slopes]),
+        )
 
     def __getitem__(self, which: Any) -> "Tangents":
-        return Tangents(*(part[which] for part in self._parts))
-
-    @property
-    def _parts(self) -> tuple[Any, ...]:
-        return self.limits, self.excess, self.slopes
+        return Tangents(self.limits[which], self.excess[which], self.slopes[which])
 
 
 class LpSolver:
-    """Pyomo is slow to take dense rows. So where the model file puts each tangent's slopes into its
-    own row and nowhere else, it is built without them, and HiGHS gets them as one block.
+    """Solves a sequence of the model file's LPs, each warm from the basis of the last.
+
+    Pyomo is slow to take dense rows. So if the model file puts each tangent's slopes into its own
+    row and nowhere else, the LP is built without them, and HiGHS gets them as one block.
     """
 
     def __init__(self, formulation: Formulation, settings: LpSettings) -> None:
@@ -57,48 +63,58 @@ class LpSolver:
         upper: Floats,
         tangents: Tangents,
         penalty: Floats | float,
-        least: float = 0.0,
+        least_slope: float = 0.0,
     ) -> tuple[Floats, Floats]:
-        """Return the best step, and each tangent's dual in gain per unit of excess.
+        """Maximise gain · step, less a penalty on excess, for steps from `lower` to `upper`.
 
-        `penalty` may differ by limit. The program is scaled so that steps and gains are about 1.
-        Tangents that no step within the bounds can reach, and slopes below `least` of a row's
-        largest, are left out.
+        Returns the step, and each tangent's dual in gain per unit of excess. `penalty` is one
+        number, or one for each limit. Tangents that no step can reach are left out, and so are
+        slopes below the share `least_slope` of their row's largest.
         """
+        # Scale the steps and the gains to about 1, and the rows to at most that.
         reach = np.maximum(np.maximum(upper, -lower), 1e-300)
-        slopes, gain = tangents.slopes * reach, gain * reach
-        lower, upper = lower / reach, upper / reach
-        highest = tangents.excess + np.maximum(slopes * lower, slopes * upper).sum(1)
-        rows = np.flatnonzero(highest > 0)
+        lower = lower / reach
+        upper = upper / reach
+        gain = gain * reach
         gain_unit = np.abs(gain).max(initial=0) or 1.0
-        unit = min(1.0, np.abs(slopes[rows]).max(initial=0)) or 1.0
-        slopes = slopes[rows] / unit
+        slopes = tangents.slopes * reach
+        highest_excess = tangents.excess + np.maximum(slopes * lower, slopes * upper).sum(1)
+        rows = np.flatnonzero(highest_excess > 0)
+        excess_unit = min(1.0, np.abs(slopes[rows]).max(initial=0)) or 1.0
+        slopes = slopes[rows] / excess_unit
         largest = np.abs(slopes).max(1, initial=0, keepdims=True)
-        slopes[np.abs(slopes) < max(_TINY_SLOPE, least) * largest] = 0.0
-        # The program has one penalty, so a dearer limit is stated in smaller units.
-        limits, lowest = tangents.limits[rows], float(np.min(penalty) if np.size(penalty) else 1)
-        weight = penalty[limits] / lowest if isinstance(penalty, np.ndarray) else np.ones(len(rows))
-        kept = Tangents(limits, weight * tangents.excess[rows] / unit, weight[:, None] * slopes)
+        slopes[np.abs(slopes) < max(_TINY_SLOPE, least_slope) * largest] = 0.0
 
         duals = np.zeros(len(tangents.limits))
         if not len(rows) and not (gain * (upper - lower)).any():
             return 0 * reach, duals
+
+        # The model file's LP has one penalty, so a dearer limit is stated in smaller units.
+        limits = tangents.limits[rows]
+        lowest_penalty = float(np.min(penalty)) if np.size(penalty) else 1.0
+        weight = np.ones(len(rows))
+        if isinstance(penalty, np.ndarray):
+            weight = penalty[limits] / lowest_penalty
+        excess = weight * tangents.excess[rows] / excess_unit
+        scaled = Tangents(limits, excess, weight[:, None] * slopes)
+        scaled_penalty = lowest_penalty * excess_unit / gain_unit
         bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
         with PauseGC():
-            stated = _stated(kept, with_slopes=not self._takes_block)
-            price = lowest * unit / gain_unit
-            model = self._build((gain / gain_unit).tolist(), bounds, stated, price)
-            step, found = self._solve(model, kept)
-        duals[rows] = weight * found
+            stated = _for_model_file(scaled, with_slopes=not self._takes_block)
+            model = self._build((gain / gain_unit).tolist(), bounds, stated, scaled_penalty)
+            step, scaled_duals = self._solve(model, scaled)
+
+        duals[rows] = weight * scaled_duals
         # The LP may leave a decision that has no slope at either bound, but it should stay put.
         step[(np.abs(gain) <= _TINY_SLOPE * gain_unit) & ~slopes.any(0)] = 0.0
-        return reach * np.clip(step, lower, upper), duals * gain_unit / unit
+        return reach * np.clip(step, lower, upper), duals * gain_unit / excess_unit
 
     def _solve(self, model: Any, tangents: Tangents) -> tuple[Floats, Floats]:
-        """The n-th tangent of a limit takes the place in the basis that the last such one had."""
+        """Solve a built LP, and return its steps and the duals of its tangents."""
         if self._takes_block:
-            seen: defaultdict[int, count[int]] = defaultdict(count)
-            names = [(limit, next(seen[limit])) for limit in tangents.limits.tolist()]
+            # Rows are named so that a limit's n-th tangent inherits its place in the last basis.
+            numbers: defaultdict[int, count[int]] = defaultdict(count)
+            names = [(limit, next(numbers[limit])) for limit in tangents.limits.tolist()]
             block = tangents.slopes
             return self._solver.solve_with_block(model, model.step, model.tangent, block, names)
         by_row = self._solver.solve(model)
@@ -106,9 +122,10 @@ class LpSolver:
         return step, np.array([by_row.get(row, 0.0) for row in model.tangent.values()])
 
 
-def _stated(tangents: Tangents, with_slopes: bool) -> list[Tangent]:
+def _for_model_file(tangents: Tangents, with_slopes: bool) -> list[Tangent]:
+    """Convert rows to the sparse `Tangent` tuples that a model file takes, with slopes or none."""
     stated = []
-    for limit, excess, row in zip(*tangents._parts, strict=True):
+    for limit, excess, row in zip(tangents.limits, tangents.excess, tangents.slopes, strict=True):
         decisions = np.flatnonzero(row).tolist() if with_slopes else []
         stated.append(Tangent(int(limit), float(excess), decisions, row[decisions].tolist()))
     return stated
@@ -116,14 +133,18 @@ def _stated(tangents: Tangents, with_slopes: bool) -> list[Tangent]:
 
 @lru_cache(maxsize=4)
 def _takes_block(file: ModelFile) -> bool:
-    """Tell whether a small program is the same with its slopes stated, and with them added."""
+    """Tell whether a model file's LP can be built without slopes, and get them as a block later.
+
+    A small example is built both ways, and the two programs are compared.
+    """
     slopes = np.random.default_rng(0).uniform(-3, 3, (3, 2))
-    tangents, programs = Tangents(np.array([0, 1, 1]), np.array([0.5, -0.2, 0.1]), slopes), []
-    for whole in (True, False):
+    tangents = Tangents(np.array([0, 1, 1]), np.array([0.5, -0.2, 0.1]), slopes)
+    programs = []
+    for with_slopes, block in ((True, np.zeros_like(slopes)), (False, slopes)):
         try:
-            stated = _stated(tangents, with_slopes=whole)
+            stated = _for_model_file(tangents, with_slopes)
             model = file.call("linear_program", [1.0, 0.5], [(-1, 1), (0, 2)], stated, 9.0)
-            programs.append(with_block(model, model.step, model.tangent, slopes * (not whole))[0])
+            programs.append(with_block(model, model.step, model.tangent, block)[0])
         except (ModelError, LookupError, AttributeError, ValueError):
             return False
     dense = [program._replace(matrix=program.matrix.toarray()) for program in programs]
