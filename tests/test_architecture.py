@@ -53,6 +53,39 @@ def test_no_two_files_import_each_other():
     assert [sorted(part) for part in circles if len(part) > 1] == []
 
 
+def folder_circles(graph):
+    """Circles among the files and subfolders of each folder, with a subfolder as one node."""
+    siblings = nx.DiGraph()
+    for file, imported in graph.edges:
+        ours, theirs = file.split("."), imported.split(".")
+        for depth in range(1, min(len(ours), len(theirs)) + 1):
+            if ours[:depth] != theirs[:depth]:
+                siblings.add_edge(".".join(ours[:depth]), ".".join(theirs[:depth]))
+                break
+    return [sorted(part) for part in nx.strongly_connected_components(siblings) if len(part) > 1]
+
+
+def test_no_folders_import_each_other_at_any_depth():
+    assert folder_circles(import_graph(PACKAGE)) == []
+
+
+def test_a_circle_through_different_files_of_a_folder_counts():
+    graph = nx.DiGraph([("p.q.sab.a", "p.q.methods"), ("p.q.methods", "p.q.sab.b")])
+    assert folder_circles(graph) == [["p.q.methods", "p.q.sab"]]
+
+
+def test_sab_sees_the_problem_through_its_interface_alone():
+    allowed = ("interface", "plan", "search", "sab")
+    for file, imported in import_graph(PACKAGE).edges:
+        if file.startswith("netcap_pyomo.capacity.sab"):
+            assert layer(imported) not in ("equilibrium", "case"), f"{file}: {imported}"
+            assert layer(imported) != "capacity" or imported.split(".")[2] in allowed, file
+    for path in (PACKAGE / "capacity" / "sab").glob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        read = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert not read & {"equilibrium", "case", "statement", "sensitivity"}, path
+
+
 def test_an_import_inside_a_function_counts(tmp_path):
     (tmp_path / "p").mkdir()
     (tmp_path / "p" / "a.py").write_text("from p import b")

@@ -1,21 +1,11 @@
-"""The devices that let SAB climb where one radius and one penalty would not fit all."""
+"""SAB's linear program, and a whole climb on a real network."""
 
 import numpy as np
 import pytest
 
 import netcap_pyomo as netcap
-from netcap_pyomo.capacity.plan import make_plan
 from netcap_pyomo.capacity.sab.lp import LpSolver, Tangents
-from netcap_pyomo.capacity.sab.radius import TrustRegion
-from netcap_pyomo.profiles import SabSettings
 from netcap_pyomo.runs.setup import Setup
-
-
-def test_a_decision_that_runs_straight_outgrows_those_that_turn():
-    radius = TrustRegion(make_plan(SabSettings(), 1, False), np.ones(3))
-    for step in range(20):
-        radius.accept(radius.reach * [1, (-1) ** step, 0], ratio=0.3)
-    assert radius.reach == pytest.approx([1.3**19, 0.01, 1])
 
 
 @pytest.mark.parametrize(
