@@ -28,8 +28,9 @@ def upper_level(m: Any, case: Case) -> None:
     """
     zones = case.zones
     m.ratio = pyo.Param(initialize=case.limits.volume_capacity_ratio, mutable=True)
-    own = dict(zip(zones.ids, zones.rate, strict=True))
-    m.rate = pyo.Param(m.zones, initialize=dict(getattr(m.response, "rate", own)))
+    # The share of arrivals that park is the lower level's, so an edit there reaches the limit too.
+    rate_in_case = dict(zip(zones.ids, zones.rate, strict=True))
+    m.rate = pyo.Param(m.zones, initialize=dict(getattr(m.response, "rate", rate_in_case)))
     m.weight = pyo.Param(m.origins, initialize=1.0, mutable=True)
     for i, most in zip(zones.ids, zones.max_production, strict=True):
         if i in m.origins and isfinite(most):
@@ -43,26 +44,26 @@ def upper_level(m: Any, case: Case) -> None:
 
 
 def objective(m: Any) -> Any:
-    """Σ_i w_i o_i, with every weight 1 unless it is amended"""
+    """The trips produced, Σ_i w_i o_i, with every weight 1 unless it is amended."""
     return sum(m.weight[i] * m.production[i] for i in m.origins)
 
 
 def link_limit(m: Any, a: Label) -> Any:
-    """v_a ≤ ratio · C_a"""
+    """A link's flow stays within its capacity: v_a ≤ ratio · C_a."""
     if not isfinite(m.capacity[a].value * m.ratio.value):
         return pyo.Constraint.Skip
     return m.flow[a] <= m.ratio * m.capacity[a]
 
 
 def parking_limit(m: Any, j: Label) -> Any:
-    """ρ_j D_j ≤ K_j"""
+    """The cars that park in a zone fit its spaces: ρ_j D_j ≤ K_j."""
     if not isfinite(m.spaces[j].value):
         return pyo.Constraint.Skip
     return m.rate[j] * m.arrivals[j] <= m.spaces[j]
 
 
 def turn_limit(m: Any, a: Label, b: Label) -> Any:
-    """v_ab ≤ ratio · C_ab"""
+    """The flow that turns from link a to link b stays within its capacity: v_ab ≤ ratio · C_ab."""
     if not isfinite(m.turn_capacity[a, b].value * m.ratio.value):
         return pyo.Constraint.Skip
     return m.turn_flow[a, b] <= m.ratio * m.turn_capacity[a, b]
@@ -74,7 +75,7 @@ def linear_program(
     tangents: Sequence[Tangent],
     penalty: float,
 ) -> pyo.ConcreteModel:
-    """One SAB step d in the decisions, with each limit replaced by tangents from the Jacobians.
+    """Build the LP for one SAB step d in the decisions, with each limit replaced by tangents.
 
         max  gainᵀd − penalty · Σ_l s_l
         s.t. excess_k + slope_kᵀd ≤ s_l   for each tangent k of limit l;   s ≥ 0;   d within bounds
@@ -87,6 +88,7 @@ def linear_program(
     steps = list(m.step.values())
 
     def tangent(m: Any, k: int) -> Any:
+        """The linearised limit k: excess_k + slope_kᵀd ≤ s_l."""
         limit, excess, decisions, slopes = tangents[k]
         rise = LinearExpression(linear_coefs=slopes, linear_vars=[steps[n] for n in decisions])
         return rise - m.overshoot[limit] <= -excess

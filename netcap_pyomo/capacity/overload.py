@@ -1,4 +1,4 @@
-"""The start of every search: do the fixed trips alone fit, and what is to be done if not."""
+"""Checks whether the fixed trips alone fit the limits, and advises what to change if not."""
 
 import math
 
@@ -11,13 +11,21 @@ from netcap_pyomo.capacity.interface import FEASIBLE
 from netcap_pyomo.capacity.reserve import ReserveSearch
 from netcap_pyomo.case.plausibility import has_placeholder_capacities
 from netcap_pyomo.errors import OverloadedError, StoppedError
+from netcap_pyomo.tables.findings import counted
 
 _LISTED = 5
+"""A message lists this many of the worst links, and as many car parks."""
+_DECIMALS_KEPT = 5
+"""Before rounding up or down, a number is cleared of noise this many places further on."""
 
 
 def todays_traffic(problem: Bilevel, refuse_overload: bool = True) -> Trial:
-    """Return the fixed trips' equilibrium, and say which limits they break or are exempt from."""
-    upper, today = problem.upper, problem.fixed_only()
+    """Solve the equilibrium of the fixed trips alone, and give a notice of any exempt limits.
+
+    If `refuse_overload`, it raises OverloadedError where those trips break a limit.
+    """
+    upper = problem.upper
+    today = problem.fixed_only()
     exempt = np.flatnonzero(upper.exempt)
     exempt = exempt[np.argsort(-upper.utilization(today.point)[exempt], kind="stable")]
     note_ties(today, [*today.broken.tolist(), *exempt.tolist()])
@@ -32,63 +40,87 @@ def todays_traffic(problem: Bilevel, refuse_overload: bool = True) -> Trial:
 
 
 def overloaded(today: Trial) -> OverloadedError:
-    case, upper, broken = today.problem.case, today.problem.upper, today.broken
+    """Return the error that lists the limits which the fixed trips break, and the remedies."""
+    upper = today.problem.upper
+    broken = today.broken
+    scale = _largest_scale(today)
+    lines = [
+        f"The fixed trips alone exceed {counted(len(broken), 'limit')}, so trips cannot grow from "
+        "them within the limits:",
+        _listing(today, broken),
+    ]
+    if has_placeholder_capacities(today.problem.case):
+        lines.append("This network's capacities look like placeholders, so it suits `assign` only.")
+    lines.append("Ways forward:")
+    lines += [f"  {way}" for way in _ways_forward(today, scale)]
+    utilizations = {upper.describe(k): 1 + float(today.excess[k]) for k in broken.tolist()}
+    return OverloadedError("\n".join(lines), largest_scale=scale, overloaded=utilizations)
+
+
+def _largest_scale(today: Trial) -> float | None:
+    """Return the largest `demand.scale` at which the fixed trips fit, or None if none is found."""
+    problem = today.problem
     try:
-        with today.problem.control.timed():
-            multiplier = ReserveSearch(today, upper.physical).run().equilibrium.inputs.multiplier
-        scale = case.demand.scale * multiplier
+        with problem.control.timed():
+            fitting = ReserveSearch(today, problem.upper.physical).run()
     except (OverloadedError, StoppedError):
-        scale = None
-    ways = [
-        '--set limits.overloaded="hold"  asks how many trips can be added before any limit is '
-        "5% above today's load; limits.margin sets that share, and limits.max_growth spreads them"
-    ] * (case.limits.overloaded != "hold")
-    if scale:
+        return None
+    return problem.case.demand.scale * fitting.equilibrium.inputs.multiplier
+
+
+def _ways_forward(today: Trial, largest_scale: float | None) -> list[str]:
+    """Return a line for each change of settings that would let an overloaded case be solved."""
+    case = today.problem.case
+    upper = today.problem.upper
+    ways = []
+    if case.limits.overloaded != "hold":
         ways.append(
-            f"--set demand.scale={significant(scale):g}  is the largest scale that fits; "
+            '--set limits.overloaded="hold"  asks how many trips can be added before any limit is '
+            "5% above today's load; limits.margin sets that share, and limits.max_growth spreads "
+            "them"
+        )
+    if largest_scale:
+        ways.append(
+            f"--set demand.scale={significant(largest_scale):g}  is the largest scale that fits; "
             "a lower one leaves more room for variable trips"
         )
-    on_links = today.excess[upper.physical & (upper.kind != "parking")].max(initial=0)
-    if on_links > FEASIBLE:
-        ratio = significant(case.limits.volume_capacity_ratio * (1 + on_links), up=True)
-        ways.append(f"--set limits.volume_capacity_ratio={ratio:g}  is the least that links need")
-    if "parking" in upper.kind[broken]:
-        spaces = "more parking.spaces, or a lower parking.rate, at the zones above"
-        ways.append(
-            f"{ways.pop()}; the car parks also need {spaces}" if on_links > FEASIBLE else spaces
+
+    link_excess = today.excess[upper.physical & (upper.kind != "parking")].max(initial=0)
+    enlargements = []
+    if link_excess > FEASIBLE:
+        ratio = significant(case.limits.volume_capacity_ratio * (1 + link_excess), up=True)
+        enlargements.append(
+            f"--set limits.volume_capacity_ratio={ratio:g}  is the least that links need"
         )
+    if "parking" in upper.kind[today.broken]:
+        enlargements.append("more parking.spaces, or a lower parking.rate, at the zones above")
+    if enlargements:
+        ways.append("; the car parks also need ".join(enlargements))
+
     ways.append('--set limits.overloaded="exempt"  drops these limits and keeps all others')
-    if on_links > FEASIBLE and case.start is None:
+    if link_excess > FEASIBLE and case.start is None:
         ways.append(
             "--set start.path=TABLE  searches from those productions; more trips can divert "
             "traffic from a link, so it is not ruled out that a larger demand fits"
         )
-    doubt = ""
-    if has_placeholder_capacities(case):
-        doubt = "\nThis network's capacities look like placeholders, so it suits `assign` only."
-    return OverloadedError(
-        f"The fixed trips alone exceed {len(broken):,} limit{'s' * (len(broken) > 1)}, so trips "
-        f"cannot grow from them within the limits:\n{_listing(today, broken)}{doubt}\n"
-        "Ways forward:\n  " + "\n  ".join(ways),
-        largest_scale=scale,
-        overloaded={upper.describe(k): 1 + float(today.excess[k]) for k in broken.tolist()},
-    )
+    return ways
 
 
-def _listing(today: Trial, broken: Ints) -> str:
-    """List the worst links, and the worst zones."""
+def _listing(today: Trial, limits: Ints) -> str:
+    """Return lines of text with the utilization of the first few links and car parks given."""
     upper = today.problem.upper
-    at_zones = upper.kind[broken] == "parking"
-    shown = [*broken[~at_zones][:_LISTED], *broken[at_zones][:_LISTED]]
+    is_parking = upper.kind[limits] == "parking"
+    listed = [*limits[~is_parking][:_LISTED], *limits[is_parking][:_LISTED]]
     utilization = upper.utilization(today.point)
-    lines = [f"  {upper.describe(k)} at {utilization[k]:.1%} of its limit" for k in shown]
-    if len(broken) > len(shown):
-        lines.append(f"  and {len(broken) - len(shown):,} more")
+    lines = [f"  {upper.describe(k)} at {utilization[k]:.1%} of its limit" for k in listed]
+    if len(limits) > len(listed):
+        lines.append(f"  and {len(limits) - len(listed):,} more")
     return "\n".join(lines)
 
 
 def significant(number: float, digits: int = 4, up: bool = False) -> float:
-    """Round it down or up, so that it stays on the side that fits."""
+    """Round a positive number down to so many significant digits, or up if `up` is set."""
     places = digits - 1 - math.floor(math.log10(number))
-    whole = (math.ceil if up else math.floor)(round(number * 10.0**places, 5))
+    shifted = round(number * 10.0**places, _DECIMALS_KEPT)
+    whole = math.ceil(shifted) if up else math.floor(shifted)
     return round(whole / 10.0**places, places)

@@ -1,4 +1,4 @@
-"""Reserve capacity: the largest multiple of the fixed trips that meets every limit."""
+"""Finds the reserve capacity: the largest multiple of the fixed trips that meets every limit."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,18 +13,33 @@ from netcap_pyomo.nlp.terms import linear_terms, variables_in
 
 RESERVE_OBJECTIVE = "_reserve"
 _LOOK_BEYOND = (1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 2.0)
+"""These multiples of a root are tried, in case a larger multiplier fits again."""
 _HOPELESS_EXCESS = 0.5
+"""No larger multiple is tried once a limit is broken by this share."""
+_PRECISION = 1e-10
+_LEAST_MULTIPLIER, _MOST_MULTIPLIER = 1e-12, 1e15
+_OVERSHOOT = 0.05
+"""A step towards a bracket goes this share past the multiplier that is guessed to fill a limit."""
+_MOST_GROWTH = 20
+"""One such step raises the multiplier by at most this factor."""
+_LEAST_UTILIZATION = 1e-3
+_ALLOWED_EXCESS = FEASIBLE / 100
 
 
 def multiply_fixed_trips(upper: UpperModel) -> None:
-    """Amend the upper level: no variable trips, and the multiple of the fixed ones to maximise."""
-    m, system = upper.model, upper.statement.system
+    """Amend an upper level so that it maximises a multiplier on the fixed trips, with no others.
+
+    Rules on variable trips alone, and the model's objective, are switched off with a notice.
+    """
+    m = upper.model
+    system = upper.statement.system
     system.require_multiplier("The reserve capacity")
-    names, choices = system.unknowns.names, len(system.set_of)
-    chosen = {"production", *(n for n in names if system.unknowns.span(n).start < choices)}
+    choices = len(system.set_of)
+    choice_names = (n for n in system.unknowns.names if system.unknowns.span(n).start < choices)
+    variable_trips = {"production", *choice_names}
     for row in m.component_data_objects(pyo.Constraint, active=True):
-        below = {upper.name_below(v) for v in variables_in(row.body)} - {None}
-        if below and below <= chosen:
+        shared_names = {upper.name_below(v) for v in variables_in(row.body)} - {None}
+        if shared_names and shared_names <= variable_trips:
             row.deactivate()
             upper.notices.append(
                 f"The reserve capacity has no variable trips, so {row.parent_component().name} "
@@ -39,7 +54,8 @@ def multiply_fixed_trips(upper: UpperModel) -> None:
         objective.deactivate()
     for production in m.production.values():
         production.unfix()
-        production.bounds, production.value = (0, 0), 0
+        production.bounds = 0, 0
+        production.value = 0
     multiplier = upper.variable("multiplier", None)
     multiplier.unfix()
     multiplier.setlb(0)
@@ -48,47 +64,66 @@ def multiply_fixed_trips(upper: UpperModel) -> None:
 
 
 class ReserveSearch:
-    """A root of the worst excess. Utilization is not monotone, so it then looks past that root."""
+    """Finds the largest multiplier on the fixed trips that meets the limits, by Brent's method.
+
+    It seeks a root of the largest excess. Utilization need not rise with the multiplier, so it then
+    tries some larger multipliers, and goes on from any that fits.
+    """
 
     def __init__(self, today: Trial, limits: Bools | None = None) -> None:
-        self._problem, self._last = today.problem, today
+        """Start from the trial at a multiplier of 1. By default all limits on traffic count."""
+        self._problem = today.problem
+        self._last = today
         upper = today.problem.upper
         on_traffic = upper.on_response if limits is None else limits
-        self.limits, self._floors = on_traffic & upper.is_ceiling, on_traffic & ~upper.is_ceiling
-        self._known = {1.0: self._worst(today)}
-        self.best = today if self._known[1.0] <= 0 else None
+        self.limits = on_traffic & upper.is_ceiling
+        self._minimums = on_traffic & ~upper.is_ceiling
+        self._excess_at = {1.0: self._max_excess(today)}
+        self.best = today if self._excess_at[1.0] <= 0 else None
+        """The trial with the largest multiplier that has been found to fit."""
 
     def run(self) -> Trial:
+        """Return the trial at the largest multiplier found to meet the limits."""
         from scipy.optimize import brentq  # slow to import, and most runs never come here
 
         low, high = self._bracket(1.0)
         while True:
-            brentq(self._excess, low, high, xtol=1e-300, rtol=1e-10)
+            brentq(self._excess, low, high, xtol=1e-300, rtol=_PRECISION)
             assert self.best is not None
             root = self.best.equilibrium.inputs.multiplier
             for factor in _LOOK_BEYOND:
                 if not 0 < self._excess(root * factor) < _HOPELESS_EXCESS:
                     break
             if self.best.equilibrium.inputs.multiplier == root:
-                return self._above_floors(self.best)
+                self._require_minimums(self.best)
+                return self.best
             low, high = self._bracket(root * factor)
 
-    def _above_floors(self, best: Trial) -> Trial:
-        if (broken := self._floors & (best.excess > FEASIBLE)).any():
-            name = self._problem.upper.describe(int(np.argmax(broken)))
+    def _require_minimums(self, best: Trial) -> None:
+        """Raise OverloadedError if a trial has less traffic than some rule asks for."""
+        is_broken = self._minimums & (best.excess > FEASIBLE)
+        if is_broken.any():
+            name = self._problem.upper.describe(int(np.argmax(is_broken)))
             raise OverloadedError(
                 f"The most fixed trips that fit are too few for {name}. Relax it."
             )
-        return best
 
     def _bracket(self, start: float) -> tuple[float, float]:
-        """Multiples just below and above a limit. Utilization grows about in proportion."""
-        now, fits = start, self._excess(start) <= 0
-        while 1e-12 < now < 1e15:
-            guess = 1 / max(1 + self._excess(now), 1e-3)
-            last, now = now, now * (min(1.05 * guess, 20) if fits else 0.95 * guess)
-            if (self._excess(now) <= 0) != fits:
-                return min(last, now), max(last, now)
+        """Return a lower and a higher multiplier, of which just one fits, searching from `start`.
+
+        Each step supposes that utilization grows in proportion to the multiplier.
+        """
+        multiplier = start
+        fits = self._excess(start) <= 0
+        while _LEAST_MULTIPLIER < multiplier < _MOST_MULTIPLIER:
+            to_limit = 1 / max(1 + self._excess(multiplier), _LEAST_UTILIZATION)
+            last = multiplier
+            if fits:
+                multiplier *= min((1 + _OVERSHOOT) * to_limit, _MOST_GROWTH)
+            else:
+                multiplier *= (1 - _OVERSHOOT) * to_limit
+            if (self._excess(multiplier) <= 0) != fits:
+                return min(last, multiplier), max(last, multiplier)
         if fits:
             raise UnboundedError(
                 "Nothing bounds the reserve capacity: the fixed trips use no link or car park "
@@ -100,23 +135,30 @@ class ReserveSearch:
         )
 
     def _excess(self, multiplier: float) -> float:
-        if multiplier not in self._known:
-            control = self._problem.control
-            control.check()
-            control.report(f"reserve capacity: trying a multiplier of {multiplier:.6g}")
-            try:
-                self._last = self._problem.fixed_only(multiplier, self._last)
-            except UndefinedError:
-                # Past the pole of an edited cost there is no equilibrium, and so no fit.
-                if multiplier < max(self._known):
-                    raise
-                self._known[multiplier] = 1.0
-                return 1.0
-            self._known[multiplier] = excess = self._worst(self._last)
-            beats = self.best is None or multiplier > self.best.equilibrium.inputs.multiplier
-            if excess <= 0 and beats:
-                self.best = self._last
-        return self._known[multiplier]
+        """Return the largest excess of any limit at a multiplier, solving its equilibrium once.
 
-    def _worst(self, trial: Trial) -> float:
-        return float(trial.excess[self.limits].max(initial=-1.0)) - FEASIBLE / 100
+        The trial becomes `best` if it fits, and its multiplier is the largest that has.
+        """
+        if multiplier in self._excess_at:
+            return self._excess_at[multiplier]
+        control = self._problem.control
+        control.check()
+        control.report(f"reserve capacity: trying a multiplier of {multiplier:.6g}")
+        try:
+            self._last = self._problem.fixed_only(multiplier, self._last)
+        except UndefinedError:
+            # Past the pole of an edited cost there is no equilibrium, and so no fit.
+            if multiplier < max(self._excess_at):
+                raise
+            excess = 1.0
+        else:
+            excess = self._max_excess(self._last)
+        self._excess_at[multiplier] = excess
+        is_largest = self.best is None or multiplier > self.best.equilibrium.inputs.multiplier
+        if excess <= 0 and is_largest:
+            self.best = self._last
+        return excess
+
+    def _max_excess(self, trial: Trial) -> float:
+        """Return a trial's largest excess over the limits that count, less a tiny allowance."""
+        return float(trial.excess[self.limits].max(initial=-1.0)) - _ALLOWED_EXCESS

@@ -1,4 +1,4 @@
-"""Where a search starts: at today's traffic, or inside if the model has nothing to go on there."""
+"""Chooses the point that a search starts from: today's traffic, or a nearby point with slopes."""
 
 from itertools import compress
 
@@ -11,14 +11,24 @@ from netcap_pyomo.capacity.unbounded import refuse_unlimited
 from netcap_pyomo.errors import InputError, ModelError, SolverError, did_you_mean
 
 _SHARES_INSIDE = 0.1 * 0.25 ** np.arange(8)
+"""The distances from the bounds at which a start is tried, as shares of the decisions' scales."""
+_UNEVEN = 0.9, 1.1
+"""The decisions move by unequal shares in this range, since equal ones can be a point of symmetry
+that has no slopes either."""
 
 
 def first_points(problem: Bilevel, refuse_overload: bool = True) -> list[Trial]:
-    """Today's traffic if the decisions' bounds allow it, and last the point to search from."""
-    upper, case = problem.upper, problem.case
-    may_cure = (upper.input_of[~upper.is_production] >= 0).any() or case.start is not None
-    may_cure |= upper.is_integer.any()
-    today = todays_traffic(problem, refuse_overload and not may_cure)
+    """Return a list that ends with the trial to search from.
+
+    Today's traffic comes before it as an answer to fall back on, if that is another point and
+    within the bounds. If `refuse_overload`, it raises OverloadedError where today's trips break a
+    limit, unless a decision or a given start could mend that.
+    """
+    upper = problem.upper
+    case = problem.case
+    has_policies = (upper.input_of[~upper.is_production] >= 0).any()
+    may_mend = has_policies or upper.is_integer.any() or case.start is not None
+    today = todays_traffic(problem, refuse_overload and not may_mend)
     named = given_decisions(problem)
     if case.start is not None:
         given = upper.named(upper.decide(upper.statement.inputs(case.start)))
@@ -27,12 +37,13 @@ def first_points(problem: Bilevel, refuse_overload: bool = True) -> list[Trial]:
     start = today if np.array_equal(decision, today.decision) else problem.evaluate(decision, today)
     start = inside(start)
     refuse_unlimited(upper, start.point, start.gradient)
-    allowed = (today.decision >= upper.low).all() and start is not today
-    return [today] * bool(allowed) + [start]
+    if start is not today and (today.decision >= upper.low).all():
+        return [today, start]
+    return [start]
 
 
 def given_decisions(problem: Bilevel) -> dict[str, float]:
-    """Those of `model.decisions`."""
+    """Return the case's starting values for decisions by name, with a notice of unknown names."""
     names = problem.upper.names
     for name in problem.case.decisions.keys() - set(names):
         problem.control.notice(
@@ -43,16 +54,17 @@ def given_decisions(problem: Bilevel) -> dict[str, float]:
 
 
 def inside(start: Trial) -> Trial:
-    """The start, or else a point near it at which every origin that can produces a little.
+    """Return `start` if a search can begin there, or else a trial a little inside the bounds.
 
-    A logarithm or a ratio of productions has no value at zero, and a product has no slope.
+    A logarithm or a ratio of productions has no value at 0, and a product has no slope there. So
+    the productions are moved off their bounds, and if that does not help, all decisions are.
     """
-    problem, upper = start.problem, start.problem.upper
+    problem = start.problem
+    upper = problem.upper
     if _has_slopes(start):
         return start
     room = np.minimum(upper.high - upper.low, upper.scale)
-    # Unequal shares, since equal ones can be a point of symmetry with no slope either.
-    room *= np.linspace(0.9, 1.1, len(room))
+    room *= np.linspace(*_UNEVEN, len(room))
     found = None
     for moved in (upper.is_production, np.ones(len(room), dtype=bool)):
         for share in _SHARES_INSIDE:
@@ -63,9 +75,11 @@ def inside(start: Trial) -> Trial:
                 trial = problem.evaluate(decision, start)
             except SolverError:
                 continue
-            found = trial if trial.is_defined else found
-            if found is trial and (trial.excess[upper.physical] <= FEASIBLE).all():
+            if not trial.is_defined:
+                continue
+            if (trial.excess[upper.physical] <= FEASIBLE).all():
                 return trial
+            found = trial
         if found:
             return found
     if start.is_defined:
@@ -74,6 +88,7 @@ def inside(start: Trial) -> Trial:
 
 
 def _has_slopes(at: Trial) -> bool:
+    """Tell whether the objective, and each added rule that is broken, have a slope to follow."""
     if not at.is_defined:
         return False
     upper = at.problem.upper
@@ -82,6 +97,7 @@ def _has_slopes(at: Trial) -> bool:
 
 
 def _undefined(at: Trial) -> InputError:
+    """Return the error that names the limit, or else the objective, that is undefined at `at`."""
     upper = at.problem.upper
     name = upper.program.objective_component.name
     if at.max_excess == np.inf:
