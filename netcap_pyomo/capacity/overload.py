@@ -76,8 +76,8 @@ def _ways_forward(today: Trial, largest_scale: float | None) -> list[str]:
     if case.limits.overloaded != "hold":
         ways.append(
             '--set limits.overloaded="hold"  asks how many trips can be added before any limit is '
-            "5% above today's load; limits.margin sets that share, and limits.max_growth spreads "
-            "them"
+            f"{100 * case.limits.margin:g}% above today's load; limits.margin sets that share, and "
+            "limits.max_growth spreads them"
         )
     if largest_scale:
         ways.append(
@@ -88,10 +88,7 @@ def _ways_forward(today: Trial, largest_scale: float | None) -> list[str]:
     link_excess = today.excess[upper.physical & (upper.kind != "parking")].max(initial=0)
     enlargements = []
     if link_excess > FEASIBLE:
-        ratio = significant(case.limits.volume_capacity_ratio * (1 + link_excess), up=True)
-        enlargements.append(
-            f"--set limits.volume_capacity_ratio={ratio:g}  is the least that links need"
-        )
+        enlargements.append(_ratio_advice(today, link_excess))
     if "parking" in upper.kind[today.broken]:
         enlargements.append("more parking.spaces, or a lower parking.rate, at the zones above")
     if enlargements:
@@ -104,6 +101,19 @@ def _ways_forward(today: Trial, largest_scale: float | None) -> list[str]:
             "traffic from a link, so it is not ruled out that a larger demand fits"
         )
     return ways
+
+
+def _ratio_advice(today: Trial, link_excess: float) -> str:
+    """Say which volume-to-capacity ratio the overloaded links need, and where to set it.
+
+    A model file that sets the ratio itself overrides the case's setting.
+    """
+    in_case = today.problem.case.limits.volume_capacity_ratio
+    in_model = getattr(today.problem.upper.model.component("ratio"), "value", in_case)
+    ratio = significant(in_model * (1 + link_excess), up=True)
+    if in_model == in_case:
+        return f"--set limits.volume_capacity_ratio={ratio:g}  is the least that links need"
+    return f"m.ratio = {ratio:g} in the model file  is the least that links need"
 
 
 def _listing(today: Trial, limits: Ints) -> str:

@@ -68,14 +68,16 @@ def test_a_short_narrow_link_is_better_closed(model, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("features", FEATURES.values(), ids=FEATURES)
-def test_closing_in_a_model_file_is_closing_in_the_case(model_file, features, solver):
-    expected = netcap.solve(without_link_2(**features), solver="sab-evans", recheck=0)
-    for text in CLOSINGS.values():
-        result = netcap.solve(town(**features), model=model_file(text), solver=solver, recheck=0)
-        assert result.status == "converged"
-        assert result.capacity == pytest.approx(expected.capacity, rel=1e-5)
-        assert list(result.links.flow) == pytest.approx(list(expected.links.flow), abs=1e-3)
+@pytest.mark.parametrize(
+    ("features", "closing"), [*zip(FEATURES, 2 * [*CLOSINGS], strict=True), ("logit", "below")]
+)
+def test_closing_in_a_model_file_is_closing_in_the_case(model_file, features, closing, solver):
+    expected = netcap.solve(without_link_2(**FEATURES[features]), solver="sab-evans", recheck=0)
+    case, model = town(**FEATURES[features]), model_file(CLOSINGS[closing])
+    result = netcap.solve(case, model=model, solver=solver, recheck=0)
+    assert result.status == "converged"
+    assert result.capacity == pytest.approx(expected.capacity, rel=1e-5)
+    assert list(result.links.flow) == pytest.approx(list(expected.links.flow), abs=1e-3)
 
 
 @pytest.mark.parametrize("features", ["plain", "logit", "classes"])

@@ -85,3 +85,9 @@ def test_an_unused_parameter_is_noticed_under_any_name(model_file, level, name):
     edit = f"def amend_{level}(m, case):\n    m.{name} = pyo.Param(initialize=2, mutable=True)"
     notices = netcap.solve("six-node", model=model_file(edit), recheck=0).notices
     assert any(f"sets {name}, which never reaches the {level} level" in text for text in notices)
+
+
+def test_advice_on_an_overload_follows_a_ratio_that_the_model_sets(model_file):
+    model = model_file("def amend_upper(m, case):\n    m.ratio = 0.01")
+    with pytest.raises(netcap.OverloadedError, match=r"m.ratio = 0.5 in the model file"):
+        netcap.solve(ANSWERS / "two-links", model=model)
