@@ -97,6 +97,7 @@ class Vectorised:
                 known[slot] = np.broadcast_to(known[slot], others[-1].shape[1])
 
         def function(first: Floats) -> list[Floats]:
+            """Evaluate the operations that depend on the first argument, and return the outputs."""
             work = [first, *known[1:]]
             for ufunc, slot, a, b in remaining:
                 work[slot] = ufunc(work[a]) if b is None else ufunc(work[a], work[b])

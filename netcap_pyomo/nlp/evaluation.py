@@ -57,6 +57,7 @@ def slopes_of(
     value = 0.0
 
     def add(factor: float, term: Any) -> None:
+        """Add the gradient of factor · term to the slopes gathered so far."""
         if id(term) in integrands:
             cost, variable = integrands[id(term)]
             slopes[id(variable)] += factor * number(cost)

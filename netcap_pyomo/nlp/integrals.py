@@ -176,6 +176,7 @@ def _integrate_power(base: Any, exponent: Any, x: Any) -> Any:
         if pyo.value(a) > 0 and pyo.value(gap) > 0:
 
             def antiderivative(slope: Any, root: Any) -> Any:
+                """Return ∫ √q for a quadratic q, at a point where q′ is `slope` and √q `root`."""
                 logarithm = pyo.log(2 * pyo.sqrt(a) * root + slope)
                 return slope * root / (4 * a) + gap * logarithm / (8 * a**1.5)
 
