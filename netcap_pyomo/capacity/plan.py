@@ -23,6 +23,8 @@ _USUAL_DESIGN_SIZE = 2_000
 """The search over designs solves about `_USUAL_DESIGNS` at this size, and fewer on larger ones."""
 _FEWEST_DESIGNS = 16
 _MOST_DESIGNS = 256
+_MOST_DESIGN_GROWTH = 10
+"""The budget grows by at most this factor, since a Gaussian process's work grows as its cube."""
 
 
 class SearchPlan(SabSettings):
@@ -101,7 +103,8 @@ class SearchPlan(SabSettings):
             return self.max_designs
         designs = _USUAL_DESIGNS * (_USUAL_DESIGN_SIZE / self.size) ** 0.3
         designs = min(max(designs, _FEWEST_DESIGNS), _MOST_DESIGNS)
-        return int(designs * (max(1, discrete_decisions / 10) * (1 if needs_climbs else 3)))
+        growth = min(max(1, discrete_decisions / 10), _MOST_DESIGN_GROWTH)
+        return int(designs * (growth * (1 if needs_climbs else 3)))
 
     def is_thorough_for_all(self, designs: int) -> bool:
         """Tell whether so many designs can each get as thorough a search as the finalists."""

@@ -62,11 +62,11 @@ def test_the_gain_of_real_capacity_includes_costs_and_ties():
 
 @pytest.mark.slow
 def test_the_town_gains_less_from_a_project_than_its_slopes_promise():
-    first, *others = netcap.solve("town").fix_first[:3]
-    assert (first["enlarge"], first["project_gain"]) == (
-        "parking at zone 4",
-        pytest.approx(689, 5e-3),
-    )
+    result = netcap.solve("town")
+    first, *others = result.fix_first[:3]
+    assert first["enlarge"] == "parking at zone 4"
+    # The town has two optima 2.6 trips apart, so the gain is tested by the capacity that it makes.
+    assert result.capacity + first["project_gain"] == pytest.approx(21_289.5 + 689, abs=3.4)
     assert all(0 < one["project_gain"] < 100 * one["gain"] for one in (first, *others))
 
 

@@ -32,6 +32,8 @@ _FINALISTS = 3
 """So many of the best designs get a thorough search at the end."""
 _CENTRES = 4
 """The candidates of each round are the neighbours of so many of the best designs."""
+_MOST_POOL_ENTRIES = 2_000_000
+"""No further design's neighbours are added once candidates × discrete decisions reaches this."""
 _WIDE_RANGE = 8
 """An integer decision with this range or more is first treated as continuous."""
 _LEAST_PATIENCE = 16
@@ -176,8 +178,11 @@ class Choice:
         """Return the untried designs that may be solved next, as rows in lexicographic order."""
         pool = self.every
         if pool is None:
-            centres = (ranked or list(self.failed))[:_CENTRES]
-            pool = np.vstack([self.space.around(centre, random) for centre in centres])
+            best, *others = (ranked or list(self.failed))[:_CENTRES]
+            pool = self.space.around(best, random)
+            for centre in others:
+                if pool.size < _MOST_POOL_ENTRIES:
+                    pool = np.vstack([pool, self.space.around(centre, random)])
         pool = np.unique(pool + 0.0, axis=0)  # Adding 0 turns −0 into 0.
         known = {(np.array(design) + 0.0).tobytes() for design in (*self.tried, *self.failed)}
         return pool[[row.tobytes() not in known for row in pool]]

@@ -27,6 +27,8 @@ _MOST_BRANCHES = 20_000
 """A listing gives up when it holds this many more partial designs than twice those asked for."""
 _WALKS, _MOVES = 1_000, 4
 """The neighbourhood of a design is sampled by so many random walks, of so many moves each."""
+_MOST_WALK_ENTRIES = 200_000
+"""Fewer walks are sampled if walks × discrete decisions would be above this, to save memory."""
 
 
 class Space:
@@ -108,7 +110,8 @@ class Space:
         moves = moves[((self.low <= design + moves) & (design + moves <= self.high)).all(1)]
         changes = [moves]
         if len(moves):
-            walks = random.choice(moves, (_MOVES, _WALKS)).cumsum(0)
+            count = min(_WALKS, _MOST_WALK_ENTRIES // len(design) + 1)
+            walks = random.choice(moves, (_MOVES, count)).cumsum(0)
             changes += list(walks[1:])
         return self.allowed(np.unique(design + np.vstack(changes), axis=0))
 
