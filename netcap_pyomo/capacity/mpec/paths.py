@@ -1,6 +1,4 @@
-"""The paths of the MPEC: all of them, or those that it lacks at its own link costs."""
-
-from contextlib import suppress
+"""Chooses the paths over which the MPEC is written: all of them, or by column generation."""
 
 import numpy as np
 
@@ -12,48 +10,59 @@ from netcap_pyomo.formulation.shortest import ShortestPaths
 from netcap_pyomo.formulation.statement import Statement
 from netcap_pyomo.formulation.system import FlowSystem
 
+FEW_PATHS = 2000
+"""The most paths that are handed to a global solver, which could not finish with more."""
 _TIE = 1e-8
 """Paths whose costs differ by less than this share are equally short."""
-_DRAWS = 4
-FEW_PATHS = 2000
-"""A global solver has no hope with more paths than this."""
+_PERTURBATION = 100 * _TIE
+"""The largest share by which an arc's cost is changed to break ties."""
+_PERTURBATIONS = 4
 
 
 def all_paths(statement: Statement, most: int = MOST_LISTED) -> PathSet | None:
     """Return every path that travellers could take, or None if there are more than `most`."""
-    roads, case = statement.system.commodities, statement.case
-    with suppress(InputError):
+    case = statement.case
+    commodities = statement.system.commodities
+    try:
         if case.routes.is_logit:
             routes = statement.routes
         else:
-            routes = RouteSet.every(roads, case.network.head, np.zeros(roads.is_open.size))
+            no_costs = np.zeros(commodities.is_open.size)
+            routes = RouteSet.every(commodities, case.network.head, no_costs)
         return routes.paths() if routes.size <= most else None
-    return None
+    except InputError:  # There are too many even to count.
+        return None
 
 
 def cheaper_paths(
     system: FlowSystem, cost: Floats, known: PathSet, margin: float = 1e-9
 ) -> PathSet:
-    """Return the shortest paths that beat every known one of their pair by that share."""
+    """Find the shortest paths that a set of paths lacks: the pricing step of column generation.
+
+    `cost` is indexed by load. An O-D pair gets a new path only if that is cheaper than all of the
+    pair's `known` paths by more than the share `margin`.
+    """
     arc_cost = np.maximum(system.arc_cost @ cost, 0)
-    shortest, path_cost = ShortestPaths(system.commodities, arc_cost), known.sums(arc_cost)
-    return shortest.paths(
-        np.flatnonzero(shortest.cost < (1 - margin) * path_cost[known.least(path_cost)])
-    )
+    shortest = ShortestPaths(system.commodities, arc_cost)
+    path_cost = known.sums(arc_cost)
+    least_known = path_cost[known.least(path_cost)]
+    return shortest.paths(np.flatnonzero(shortest.cost < (1 - margin) * least_known))
 
 
 def with_tied_paths(system: FlowSystem, arc_cost: Floats, known: PathSet) -> PathSet:
-    """Add paths that are as short as the shortest, found by jittering the costs both ways.
+    """Return the known paths, together with others that are as short as the shortest.
 
-    Without them a detour seems to be exhausted while other pairs could still take it, and the
-    MPEC can end at a kink that the true equilibrium does not have.
+    Ties are found by searching for shortest paths under small random changes of the costs. Without
+    them the MPEC may see no trips left to divert where other pairs still could, and end at a kink
+    that the true equilibrium does not have.
     """
-    least, random = ShortestPaths(system.commodities, arc_cost).cost, np.random.default_rng(0)
-    for jitter in random.uniform(-100 * _TIE, 100 * _TIE, (_DRAWS, len(arc_cost))):
+    least = ShortestPaths(system.commodities, arc_cost).cost
+    random = np.random.default_rng(0)
+    changes = random.uniform(-_PERTURBATION, _PERTURBATION, (_PERTURBATIONS, len(arc_cost)))
+    for change in changes:
         for sign in (1, -1):
-            shortest = ShortestPaths(system.commodities, arc_cost * (1 + sign * jitter))
+            shortest = ShortestPaths(system.commodities, arc_cost * (1 + sign * change))
             paths = shortest.paths(np.arange(len(least)))
-            known = known.union(
-                paths.take(np.flatnonzero(paths.sums(arc_cost) <= (1 + _TIE) * least))
-            )
+            is_tied = paths.sums(arc_cost) <= (1 + _TIE) * least
+            known = known.union(paths.take(np.flatnonzero(is_tied)))
     return known

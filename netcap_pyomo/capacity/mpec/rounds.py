@@ -1,4 +1,21 @@
-"""Solves the MPEC by relaxation, generating paths as it goes."""
+"""Finds a local optimum of the MPEC by Scholtes's relaxation, with column generation for the paths.
+
+A *stage* is one solve by IPOPT, with the complementarity conditions relaxed by some ε. A *round* is
+a run of stages over one set of paths, with ε falling tenfold each time. The smoothed and the
+penalty forms follow the same schedule.
+
+Over too few paths the MPEC's solution is no equilibrium. So after each stage the true equilibrium
+at its decisions is solved, and only that can become the answer. A new round starts from it:
+
+- if a path that the MPEC lacks is cheaper at the MPEC's costs. That path is added, with those of
+  the true equilibrium;
+- if IPOPT could not finish the stage;
+- at an optimum, with the paths added that tie with the shortest, for as long as that gains.
+
+Logit routes are all known from the start, and need no column generation.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,143 +26,245 @@ from netcap_pyomo.capacity.mpec.single_level import RelaxedMpec
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.equilibrium.path_model import with_paths
 from netcap_pyomo.errors import SolverError
+from netcap_pyomo.formulation.paths import PathSet
 from netcap_pyomo.nlp.backends import open_backend
-from netcap_pyomo.nlp.problem import Backend, Options, Solution, warm_start
+from netcap_pyomo.nlp.problem import Options, Solution, warm_start
 
-_LOCAL_RELAXATION = 1e-6
-_FURTHER_TIGHTENING, _FINEST = 1e-3, 1e-8
-_COLD_ITERATIONS, _WARM_ITERATIONS = 250, 100
+_RESTART_RELAXATION = 1e-6
+"""A later round starts at no smaller ε, since IPOPT is very slow there without multipliers. A local
+search starts at this ε too, which keeps it near its start."""
+_FURTHER_TIGHTENING = 1e-3
+"""While a limit is still broken, ε may fall to this share of the profile's last one."""
+_FINEST_ACCURACY = 1e-8
+_COLD_ITERATIONS = 250
+_WARM_ITERATIONS = 100
+_LARGEST_WARM_PUSH = 1e-6
 _MOST_FAILURES = 4
-_INSIDE = 1e-2
-_CLOSE = 2e-5
-"""A feasible point this near to the relaxed optimum, as a share of it, counts as that optimum."""
+"""The search stalls when more stages than this have been left unfinished by IPOPT."""
+_INTERIOR_STEP = 1e-2
+"""As a share of its scale: what each production gains if the MPEC is undefined at the start."""
+_SAME_OBJECTIVE = 2e-5
+"""Objectives that differ by less than this share of their scale count as equal."""
+_RETREATS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2)
+"""The shares by which productions are cut in turn, until the lower level has a solution."""
+_SLIGHT_EXCESS = 2e-3
+_CUTS_PER_EXCESS = (1.5, 5, 20)
+"""A slightly infeasible point's productions are cut in turn by these multiples of its excess."""
 
 
 def run_mpec(search: Search, at: Trial, local: bool = False) -> Search:
-    """From `at`, with no help from SAB or the Jacobians. `local` stays near the start.
+    """Search for a local optimum of the MPEC from the point `at`, and record it in `search`.
 
-    Over too few paths the MPEC's answer is no equilibrium. So whenever a path is cheaper at the
-    MPEC's own costs, it is added with those of the true equilibrium, and a new round starts from
-    that equilibrium. So does one after a stage that IPOPT could not finish. At an optimum the
-    paths that tie are added too, until that gains nothing. Logit routes are all known at once.
+    It takes no steps by SAB or by the Jacobians, so it is an independent check on them. A `local`
+    search starts with a tight relaxation, which keeps it near `at`.
     """
     problem = search.problem
-    system, settings, control = at.equilibrium.system, problem.profile.mpec, problem.control
-    if (pairs := len(system.path_size)) > (most := problem.profile.lower.max_pairs):
+    pairs = len(at.equilibrium.system.path_size)
+    most = problem.profile.lower.max_pairs
+    if pairs > most:
         raise SolverError(
             f"{problem.case.name} is too large for the MPEC, with {pairs:,} O-D pairs "
             f"(lower.max_pairs = {most:,}). `--solver sab-evans` runs SAB at this size."
         )
-    backend = open_backend(**dict(problem.profile.nlp))
-    paths = with_paths(problem.lower.statement, at.equilibrium).path_set
-    relaxation, last = settings.first_relaxation, 1.01 * settings.last_relaxation
-    restart = min(relaxation, _LOCAL_RELAXATION)
-    relaxation = restart if local else relaxation
-    failures, at_restart, to_beat = 0, -np.inf, None
+    return _RelaxationMethod(search, at, local).run()
 
-    def exceeds(value: float, other: float) -> bool:
-        return value - other > _CLOSE * at.objective_scale
 
-    for _ in range(settings.max_rounds):
-        with control.phase("build"):
-            mpec = RelaxedMpec(at, paths, settings.form)
-            if not mpec.is_defined:  # a logarithm of the trips of several origins needs some
-                least = _INSIDE * problem.upper.scale * problem.upper.is_production
-                at = problem.evaluate(problem.upper.clipped(at.decision + least), at)
-                mpec = RelaxedMpec(at, paths, settings.form)
-        duals, close = None, False
-        while True:
-            solution = _solve_stage(search, backend, mpec, relaxation, duals)
-            at = true_equilibrium(search, mpec.decision, at)
-            missing = None if problem.is_smooth else cheaper_paths(system, mpec.cost, paths)
-            sound = solution.outcome == "solved" and not missing
-            if to_beat is not None:
-                if solution.outcome != "solved" or not exceeds(at.objective, to_beat):
+class _RoundEnd(NamedTuple):
+    """How a round of ever tighter relaxations of the MPEC ended."""
+
+    solution: Solution
+    """IPOPT's result for the last stage."""
+    missing: PathSet | None
+    """The cheaper paths that the MPEC lacked there. It is None with logit routes."""
+    is_converged: bool
+    """Whether a feasible point is as good as the relaxed optimum, at the last ε."""
+    was_warm: bool
+    """Whether the last stage started from the multipliers of the one before."""
+
+
+class _RelaxationMethod:
+    """The state of one local search on the MPEC: its point, its paths and its relaxation ε."""
+
+    def __init__(self, search: Search, start: Trial, local: bool) -> None:
+        problem = search.problem
+        self._search = search
+        self._settings = problem.profile.mpec
+        self._backend = open_backend(**dict(problem.profile.nlp))
+        self._at = start
+        """The true equilibrium at the latest decisions."""
+        self._paths = with_paths(problem.lower.statement, start.equilibrium).path_set
+        self._restart_relaxation = min(self._settings.first_relaxation, _RESTART_RELAXATION)
+        self._relaxation = self._restart_relaxation if local else self._settings.first_relaxation
+        self._objective_at_restart = -np.inf
+        """The objective after the last stage whose ε was as large as that of a restart."""
+        self._objective_to_beat: float | None = None
+        """Set when tied paths have been added: the next stage must beat it, or the search ends."""
+
+    def run(self) -> Search:
+        """Solve the MPEC in rounds until no paths are left to add, and return the ended search."""
+        search = self._search
+        failures = 0
+        for _ in range(self._settings.max_rounds):
+            end = self._run_round()
+            if end is None:
+                return search
+            if end.is_converged or (end.solution.outcome == "solved" and not end.missing):
+                search.end("converged" if end.is_converged else "stalled")
+                if not self._add_tied_paths():
                     return search
-                to_beat = None
-            if not sound:
-                break
-            at_restart = at.objective if relaxation > 0.99 * restart else at_restart
-            feasible = search.best.objective if search.best else -np.inf
-            close = (mpec.is_exact or relaxation <= last) and not exceeds(at.objective, feasible)
-            # On nearly flat links even the last relaxation can leave a limit slightly broken.
-            if mpec.is_exact or relaxation <= last * (1 if at.is_feasible else _FURTHER_TIGHTENING):
-                break
-            relaxation, duals = relaxation / 10, solution.duals
+            elif not end.missing:
+                failures += 1
+                if failures > _MOST_FAILURES:
+                    return self._end_as_stalled(end.solution)
+                if not end.was_warm:  # The same cold start would fail again at the same ε.
+                    self._relaxation /= 3
+            self._relaxation = max(self._relaxation, self._restart_relaxation)
+            if end.missing is not None:
+                self._paths = self._paths.union(end.missing).union(self._at.equilibrium.path_set)
+        return search.end("stopped", "iteration limit")
 
-        if sound or close:
-            search.end("converged" if close else "stalled")
-            if problem.is_smooth:
-                return search
-            near = search.best or at
-            known, to_beat = len(paths), at_restart
-            if len(paths := with_tied_paths(system, near.equilibrium.arc_cost, paths)) == known:
-                return search
-        elif not missing:
-            failures += 1
-            if failures > _MOST_FAILURES:
-                return _stalled(search, backend, solution)
-            relaxation /= 1 if duals is not None else 3
-        # A start without duals is very slow at a small relaxation.
-        relaxation = max(relaxation, restart)
-        if missing is not None:
-            paths = paths.union(missing).union(at.equilibrium.path_set)
-    return search.end("stopped", "iteration limit")
+    def _run_round(self) -> _RoundEnd | None:
+        """Solve the MPEC over the present paths, cutting the relaxation tenfold after each solve.
+
+        The round ends at the last relaxation, or once IPOPT fails or a path is missing. Returns
+        None if the tied paths that were added for this round gain nothing.
+        """
+        search = self._search
+        last_relaxation = 1.01 * self._settings.last_relaxation  # Division by 10 is inexact.
+        mpec = self._build()
+        duals = None
+        is_converged = False
+        while True:
+            solution = self._solve_stage(mpec, duals)
+            at = self._at = true_equilibrium(search, mpec.decision, self._at)
+            is_solved = solution.outcome == "solved"
+            missing = None
+            if not search.problem.is_smooth:
+                missing = cheaper_paths(at.equilibrium.system, mpec.cost, self._paths)
+            if self._objective_to_beat is not None:
+                if not (is_solved and _is_above(at, self._objective_to_beat)):
+                    return None
+                self._objective_to_beat = None
+            if missing or not is_solved:
+                break
+
+            if self._relaxation > 0.99 * self._restart_relaxation:
+                self._objective_at_restart = at.objective
+            best_feasible = search.best.objective if search.best else -np.inf
+            is_last = mpec.is_exact or self._relaxation <= last_relaxation
+            is_converged = is_last and not _is_above(at, best_feasible)
+            # On nearly flat links even the last relaxation can leave a limit slightly broken.
+            finest = last_relaxation if at.is_feasible else last_relaxation * _FURTHER_TIGHTENING
+            if mpec.is_exact or self._relaxation <= finest:
+                break
+            self._relaxation /= 10
+            duals = solution.duals
+        return _RoundEnd(solution, missing, is_converged, was_warm=duals is not None)
+
+    def _build(self) -> RelaxedMpec:
+        """Build the relaxed MPEC over the present paths, with the present point as its start."""
+        problem = self._search.problem
+        with problem.control.phase("build"):
+            mpec = RelaxedMpec(self._at, self._paths, self._settings.form)
+            if mpec.is_defined:
+                return mpec
+            # A logarithm of the trips of several origins has no value where none of them produces.
+            step = _INTERIOR_STEP * problem.upper.scale * problem.upper.is_production
+            self._at = problem.evaluate(problem.upper.clipped(self._at.decision + step), self._at)
+            return RelaxedMpec(self._at, self._paths, self._settings.form)
+
+    def _solve_stage(self, mpec: RelaxedMpec, duals: Floats | None) -> Solution:
+        """Solve the MPEC once by IPOPT at the present relaxation, and keep the solution in `mpec`.
+
+        `duals` are the multipliers of the last solve, for a warm start.
+        """
+        control = self._search.problem.control
+        control.report("MPEC" if mpec.is_exact else f"MPEC at relaxation {self._relaxation:.0e}")
+        options = _ipopt_options(self._relaxation, mpec, is_warm=duals is not None)
+        with control.phase("mpec"):
+            problem = mpec.problem(self._relaxation, duals)
+            solution = self._backend.solve(problem, options, lambda: control.stop_reason)
+        control.counts["nlp_solves"] += 1
+        control.counts["nlp_iterations"] += solution.iterations
+        control.check()
+        if solution.outcome == "failed":
+            raise SolverError(
+                f"{self._backend.name} failed on the MPEC: {solution.message}. The capacity may "
+                "be unlimited; `--solver auto` says so if it is."
+            )
+        mpec.store(solution.values)
+        return solution
+
+    def _add_tied_paths(self) -> bool:
+        """Add the paths that tie with the shortest at the best point; tell whether any were new."""
+        if self._search.problem.is_smooth:
+            return False
+        best = (self._search.best or self._at).equilibrium
+        count = len(self._paths)
+        self._paths = with_tied_paths(best.system, best.arc_cost, self._paths)
+        self._objective_to_beat = self._objective_at_restart
+        return len(self._paths) > count
+
+    def _end_as_stalled(self, solution: Solution) -> Search:
+        """End a search in which IPOPT keeps failing. Raise SolverError if it has added no trips."""
+        search = self._search
+        message = f"{self._backend.name} did not finish the MPEC: {solution.message}."
+        if search.best is None or not search.best.equilibrium.inputs.production.any():
+            other = "mpec-ipopt" if self._settings.form == "penalty" else "mpec-penalty"
+            raise SolverError(f"{message} Try the profile {other}, or check [nlp.options].")
+        search.problem.control.notice(message)
+        return search.end("stalled")
+
+
+def _is_above(at: Trial, objective: float) -> bool:
+    """Tell whether a point's objective exceeds a value by more than the MPEC's accuracy."""
+    return at.objective - objective > _SAME_OBJECTIVE * at.objective_scale
 
 
 def true_equilibrium(search: Search, decision: Floats, near: Trial) -> Trial:
-    """The MPEC may end a trace beyond the last decision at which the lower level has a solution."""
-    productions = search.problem.upper.is_production
-    for cut in (0.0, 1e-8, 1e-6, 1e-4, 1e-2):
-        if trial := search.attempt(decision * (1 - cut * productions), near):
+    """Solve the lower level at decisions that the MPEC proposes, and offer the point to the search.
+
+    The MPEC may end just beyond the decisions at which the lower level has a solution. Productions
+    are then cut by growing shares, and SolverError is raised if none helps. `near` is the warm
+    start.
+    """
+    is_production = search.problem.upper.is_production
+    for cut in _RETREATS:
+        if trial := search.attempt(decision * (1 - cut * is_production), near):
             search.record(trial, near, accepted=True)
-            _back_off(search, trial)
+            _offer_fewer_trips(search, trial)
             return trial
     assert search.failure is not None
     raise search.failure
 
 
-def _stalled(search: Search, backend: Backend, solution: Solution) -> Search:
-    message = f"{backend.name} did not finish the MPEC: {solution.message}."
-    if search.best is None or not search.best.equilibrium.inputs.production.any():
-        other = "mpec-ipopt" if search.problem.profile.mpec.form == "penalty" else "mpec-penalty"
-        raise SolverError(f"{message} Try the profile {other}, or check [nlp.options].")
-    search.problem.control.notice(message)
-    return search.end("stalled")
+def _offer_fewer_trips(search: Search, at: Trial) -> None:
+    """If a point breaks a limit only slightly, look for a feasible one with a few trips less.
 
-
-def _solve_stage(
-    search: Search, backend: Backend, mpec: RelaxedMpec, relaxation: float, duals: Floats | None
-) -> Solution:
-    control = search.problem.control
-    control.report("MPEC" if mpec.is_exact else f"MPEC at relaxation {relaxation:.0e}")
-    tuning = _tuning(relaxation, mpec, is_warm=duals is not None)
-    with control.phase("mpec"):
-        problem = mpec.problem(relaxation, duals)
-        solution = backend.solve(problem, tuning, lambda: control.stop_reason)
-    control.counts["nlp_solves"] += 1
-    control.counts["nlp_iterations"] += solution.iterations
-    control.check()
-    if solution.outcome == "failed":
-        raise SolverError(
-            f"{backend.name} failed on the MPEC: {solution.message}. "
-            "SAB tells whether anything bounds the capacity."
-        )
-    mpec.keep(solution.values)
-    return solution
-
-
-def _tuning(relaxation: float, mpec: RelaxedMpec, is_warm: bool) -> Options:
-    """IPOPT's barrier falls with the relaxation, and a stage ends on its central path.
-
-    Below that, the iterates would hug the curved bounds on the products, and steps would be tiny.
-    The scaled objective grows with the number of pairs, and so the barrier does.
+    A relaxed MPEC leaves such an excess. The search keeps the feasible point if it is its best.
     """
-    pairs, accuracy = len(mpec.model.pairs), _FINEST if mpec.is_exact else relaxation
-    barrier = pairs * max(accuracy, _FINEST) / 3
+    if at.is_feasible or not at.max_excess < _SLIGHT_EXCESS:
+        return
+    is_production = search.problem.upper.is_production
+    for multiple in _CUTS_PER_EXCESS:
+        trial = search.attempt(at.decision * (1 - multiple * at.max_excess * is_production), at)
+        if trial and trial.is_feasible:
+            return
+
+
+def _ipopt_options(relaxation: float, mpec: RelaxedMpec, is_warm: bool) -> Options:
+    """Return IPOPT's options for one solve of the relaxed MPEC.
+
+    The barrier parameter falls with the relaxation, and the solve ends on the central path. With a
+    smaller one, the iterates would follow the curved bounds on the products in tiny steps. The
+    scaled objective grows with the number of O-D pairs, and so the barrier parameter does too.
+    """
+    pairs = len(mpec.model.pairs)
+    accuracy = _FINEST_ACCURACY if mpec.is_exact else relaxation
+    barrier = pairs * max(accuracy, _FINEST_ACCURACY) / 3
     start = {"max_iter": _COLD_ITERATIONS, "bound_push": relaxation, "bound_frac": relaxation}
     if is_warm:
-        start = {**warm_start(min(relaxation, 1e-6)), "max_iter": _WARM_ITERATIONS}
+        start = {**warm_start(min(relaxation, _LARGEST_WARM_PUSH)), "max_iter": _WARM_ITERATIONS}
     return {
         **start,
         "mu_init": barrier if is_warm else max(10 * pairs * relaxation, barrier),
@@ -157,12 +276,3 @@ def _tuning(relaxation: float, mpec: RelaxedMpec, is_warm: bool) -> Options:
         "dual_inf_tol": 1e10,
         "nlp_scaling_method": "none",
     }
-
-
-def _back_off(search: Search, at: Trial) -> None:
-    """What is left of the relaxation can break a limit slightly; try slightly fewer trips."""
-    productions = search.problem.upper.is_production
-    for cut in (1.5, 5, 20) if not at.is_feasible and at.max_excess < 2e-3 else ():
-        trial = search.attempt(at.decision * (1 - cut * at.max_excess * productions), at)
-        if trial and trial.is_feasible:
-            return

@@ -1,4 +1,8 @@
-"""Solves the MPEC over all paths to global optimality. It shares no code with `certify`."""
+"""Finds the global optimum of the MPEC over all paths, by SCIP's spatial branch and bound.
+
+Each complementarity condition becomes a special ordered set (SOS1), on which SCIP branches. The
+bound that SCIP proves shares no code with that of `certify`, so each is a check on the other.
+"""
 
 import tempfile
 from pathlib import Path
@@ -30,19 +34,29 @@ _SETTINGS = {
     # It takes most of the time on a small case, and a local search has run already.
     "heuristics/multistart/freq": -1,
 }
-_CLOSED = 1e-4
+_CONVERGED_GAP = 1e-4
 """The gap between SCIP's bound and a verified point at which the search has converged."""
+_LARGEST_UNIT = 100
+"""No variable is measured in a larger unit than this many times the trips at the starting point."""
+_NODES_PER_REPORT = 100
 
 
 def run_scip(search: Search, start: Trial) -> Search:
-    """A local search runs first. SCIP prunes nothing by its answer, which thus checks the bound."""
-    problem, control = search.problem, search.problem.control
+    """Search for the global optimum with SCIP, and record the best point and the bound in `search`.
+
+    A local search from `start` runs first. SCIP is not given that answer to prune by, so the answer
+    is an independent check on SCIP's bound. Raises InputError if the case has too many paths.
+    """
+    problem = search.problem
+    control = problem.control
     scip = _open_scip(problem.profile.mpec.scip_options)
     problem.upper.refuse_closed_decisions(problem.upper.implied_bounds()[0], "SCIP")
-    if (paths := all_paths(problem.upper.statement, FEW_PATHS)) is None:
+    paths = all_paths(problem.upper.statement, FEW_PATHS)
+    if paths is None:
         raise InputError(
             f"{problem.case.name} has too many paths for SCIP: the most is {FEW_PATHS:,}. "
-            "`netcap certify` lists none, and `--solver mpec-ipopt` finds a local optimum."
+            "`netcap certify` needs no list of paths, and `--solver mpec-ipopt` finds a local "
+            "optimum."
         )
     search.bound = np.inf
     try:
@@ -53,7 +67,7 @@ def run_scip(search: Search, start: Trial) -> Search:
         control.notice(f"The local search before SCIP gave no answer. {error}")
     at = search.best or start
     with control.phase("build"):
-        decisions = _hand_over(scip, at, paths)
+        decisions = _load_model(scip, at, paths)
     if search.best:  # SCIP need not find that point again, once its bound has come down to it.
         scip.setParam("limits/dual", 1 + scip.getParam("limits/gap"))
     with control.phase("mpec"):
@@ -66,28 +80,33 @@ def run_scip(search: Search, start: Trial) -> Search:
         with control.finishing():
             found = true_equilibrium(search, decision, at)
         # SCIP's tolerances can leave a limit slightly broken.
-        if not (_is_closed(search) or control.stop_reason):
+        if not (_is_gap_closed(search) or control.stop_reason):
             run_mpec(search, found, local=True)
-    if _is_closed(search):
+    if _is_gap_closed(search):
         return search.end("converged")
     control.check()
     control.notice(f"SCIP ended ({scip.getStatus()}) with no verified point close to its bound.")
     return search.end("stalled")
 
 
-def _is_closed(search: Search) -> bool:
+def _is_gap_closed(search: Search) -> bool:
+    """Tell whether a search's best verified point is within the tolerance of its upper bound."""
     best, bound = search.best, search.bound
     return bool(
-        best and bound is not None and bound - best.objective <= _CLOSED * best.objective_scale
+        best
+        and bound is not None
+        and bound - best.objective <= _CONVERGED_GAP * best.objective_scale
     )
 
 
 def _dual_bound(scip: Any) -> float:
+    """Return SCIP's bound on the objective, with SCIP's stand-in for infinity made infinite."""
     value = scip.getDualbound()
     return np.copysign(np.inf, value) if scip.isInfinity(abs(value)) else value
 
 
 def _open_scip(options: Options) -> Any:
+    """Return an empty SCIP model with our settings, overridden by the profile's `options`."""
     try:
         from pyscipopt import Model
     except ImportError:
@@ -104,26 +123,22 @@ def _open_scip(options: Options) -> Any:
     return scip
 
 
-def _hand_over(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, float]]:
-    """Return, by decision, SCIP's variable and its unit. The objective is 1 at `at`."""
+def _load_model(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, float]]:
+    """Build the MPEC over the given paths, and load it into SCIP by way of an .nl file.
+
+    The objective is rescaled to be maximised, and to equal 1 at `at`. Returns a map from the number
+    of each decision to SCIP's variable for it, and the unit in which that variable is measured.
+    """
     m, decisions = build_mpec(at, paths)
     (objective,) = m.component_data_objects(pyo.Objective, active=True)
     gain = -objective.expr if objective.is_minimizing() else objective.expr
-    objective.expr, objective.sense = 1 + (gain - at.objective) / at.objective_scale, pyo.maximize
-    for product in relax(m):
-        condition = product.parent_block()
-        condition.w = pyo.Var(within=pyo.NonNegativeReals)
-        condition.we = pyo.Constraint(expr=condition.w == condition.c.body - condition.c.lb)
-        condition.either = pyo.SOSConstraint(rule=lambda own: [own.v, own.w], sos=1)
-        product.deactivate()
+    objective.expr = 1 + (gain - at.objective) / at.objective_scale
+    objective.sense = pyo.maximize
+    _branch_on_complementarity(m)
     scale_model(m, objective, 1.0)
     _add_bounds(m, at, paths)
     widen_nonlinear_equations(m)
-    # In units of its limit, a load's fourth power has no coefficient near SCIP's tolerances.
-    factor, most = m.scaling_factor, 100 * at.equilibrium.total_trips
-    for v in m.component_data_objects(pyo.Var):
-        if v.has_lb() and v.has_ub() and v.lb >= 0 and min(v.ub, most) * factor.get(v, 1.0) > 1:
-            factor[v] = 1 / min(v.ub, most)
+    _scale_by_upper_bounds(m, _LARGEST_UNIT * at.equilibrium.total_trips)
     with tempfile.TemporaryDirectory() as scratch, LoggingIntercept(module="pyomo"):
         path = Path(scratch, "mpec.nl")
         with path.open("w") as file:
@@ -138,15 +153,43 @@ def _hand_over(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, flo
                 "but no Expr_if. Use `netcap certify`, or `--solver mpec-ipopt`."
             ) from None
     read = sorted(scip.getVars(), key=lambda v: v.getIndex())
-    twin = dict(zip(map(id, written.variables), read, strict=False))
+    in_scip = dict(zip(map(id, written.variables), read, strict=False))
     return {
-        k: (twin[id(v)], 1 / factor.get(v, 1.0)) for k, v in enumerate(decisions) if id(v) in twin
+        k: (in_scip[id(variable)], 1 / m.scaling_factor.get(variable, 1.0))
+        for k, variable in enumerate(decisions)
+        if id(variable) in in_scip
     }
 
 
+def _branch_on_complementarity(m: Any) -> None:
+    """Replace each condition 0 ≤ v ⊥ w ≥ 0 by a special ordered set: at most one is above 0."""
+    for product in relax(m):
+        condition = product.parent_block()
+        condition.w = pyo.Var(within=pyo.NonNegativeReals)
+        condition.we = pyo.Constraint(expr=condition.w == condition.c.body - condition.c.lb)
+        condition.either = pyo.SOSConstraint(rule=lambda block: [block.v, block.w], sos=1)
+        product.deactivate()
+
+
+def _scale_by_upper_bounds(m: Any, largest_unit: float) -> None:
+    """Measure each bounded, non-negative variable in units of its upper bound, if that is larger.
+
+    In units of its limit, a load's fourth power has no coefficient as small as SCIP's tolerances.
+    """
+    for variable in m.component_data_objects(pyo.Var):
+        if variable.has_lb() and variable.has_ub() and variable.lb >= 0:
+            unit = min(variable.ub, largest_unit)
+            if unit * m.scaling_factor.get(variable, 1.0) > 1:
+                m.scaling_factor[variable] = 1 / unit
+
+
 def _add_bounds(m: Any, at: Trial, paths: PathSet) -> None:
-    """State what holds at every equilibrium anyway. It hinders IPOPT, and SCIP needs it."""
-    lower, system = m.lower, at.equilibrium.system
+    """Add redundant balances and bounds on variables to the MPEC, to tighten SCIP's relaxations.
+
+    They hold at every equilibrium. The local solvers go without them, since they hinder IPOPT.
+    """
+    lower = m.lower
+    system = at.equilibrium.system
     lower.production_balance.activate()
     for flow in (*lower.trips.values(), *lower.path_flow.values()):
         flow.setlb(0)
@@ -154,6 +197,7 @@ def _add_bounds(m: Any, at: Trial, paths: PathSet) -> None:
     if at.problem.is_smooth:
         lower.routed_balance.activate()
         return
+    # No O-D pair costs less than its cheapest path does with every cost at its most favourable.
     low, high = np.array([cost.bounds for cost in load_costs(m)], dtype=float).T
     by_path = paths.sums(system.arc_cost.maximum(0) @ low + system.arc_cost.minimum(0) @ high)
     least = np.minimum.reduceat(by_path, paths.pair_start[:-1])
@@ -162,12 +206,13 @@ def _add_bounds(m: Any, at: Trial, paths: PathSet) -> None:
 
 
 def _optimize(scip: Any, control: Control) -> None:
+    """Run SCIP, showing its progress, until it ends or the time limit or Ctrl-C stops it."""
     from pyscipopt import SCIP_EVENTTYPE as EVENTS
 
     def poll(*_: object) -> None:
         if control.stop_reason:
             scip.interruptSolve()
-        elif scip.getNNodes() % 100 == 1:
+        elif scip.getNNodes() % _NODES_PER_REPORT == 1:
             gap = _dual_bound(scip) / max(scip.getPrimalbound(), 1) - 1
             control.report(f"SCIP at node {scip.getNNodes():,}, with a gap of {gap:.2%}")
 

@@ -1,4 +1,9 @@
-"""The MPEC of models/mpec.py over a set of paths: built, started at an equilibrium, relaxed."""
+"""Builds the MPEC of models/mpec.py over a set of paths, and turns it into a smooth program.
+
+The MPEC is the upper level, subject to the lower level's Karush-Kuhn-Tucker conditions. Here it is
+joined together, given an equilibrium as its starting point, and scaled. `RelaxedMpec` then replaces
+its complementarity conditions by something that IPOPT can solve.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -25,82 +30,122 @@ from netcap_pyomo.nlp.problem import Problem
 from netcap_pyomo.nlp.program import Program
 from netcap_pyomo.nlp.terms import variables_in
 
+_LEAST_SHARE = 1e-80
+"""It stands for a destination share of 0 in the starting point, where its logarithm is needed."""
+_PENALTY = 10
+"""In the penalty form, each complementarity product costs this divided by √ε."""
+_LARGEST_GAIN = 1e3
+"""The objective's unit is found from its slopes, which count for at most this times its scale."""
+
 
 def build_mpec(at: Trial, paths: PathSet | None = None) -> tuple[Any, list[Any]]:
-    """Return the Pyomo model with its complementarity conditions, at `at`; and its decisions."""
-    problem, system = at.problem, at.equilibrium.system
+    """Build the single-level Pyomo model, and return it with its decision variables.
+
+    The model has the paths that the equilibrium of `at` uses, and any further `paths`. All its
+    variables hold their values at that equilibrium. Its complementarity conditions are not relaxed.
+    """
+    problem = at.problem
+    system = at.equilibrium.system
     problem.upper.refuse_closed_decisions(at.decision, "the MPEC")
     equilibrium = with_paths(problem.lower.statement, at.equilibrium)
     if paths and not problem.is_smooth:
         equilibrium = replace(equilibrium, paths=equilibrium.path_set.union(paths))
-    paths, pairs = equilibrium.path_set, len(system.path_size)
-    flow_unit = system.flow_scale * len(problem.case.origins) / pairs
+    flow_unit = system.flow_scale * len(problem.case.origins) / len(system.path_size)
     units = flow_unit, equilibrium.time_scale
-    own_pair = sp.csc_array((-np.ones(len(paths)), (paths.pair, np.arange(len(paths)))))
-    on_paths = sp.vstack([system.arc_load @ paths.incidence(system.arc_load.shape[1]), own_pair])
-    on_paths = on_paths @ sp.diags_array(system.path_size[paths.pair])
     with PauseGC():
-        upper, lower = at.upper_model(), solvable_model(problem.lower.statement, equilibrium)
-        m, lagrangian = upper.model, Lagrangian(lower, system, on_paths, units)
+        upper = at.upper_model()
+        lower = solvable_model(problem.lower.statement, equilibrium)
+        lagrangian = Lagrangian(lower, system, _path_columns(equilibrium), units)
+        m = upper.model
         variables = list(m.component_data_objects(pyo.Var))
         with upper.making_room():
             problem.formulation.replacement("single_level")(m, lower.model, lagrangian)
-            is_plain = system.is_open.all() and not lagrangian.alternatives
-            if not lagrangian.was_charged and (
-                system.nonstandard_balances or not (is_plain or hasattr(m, "open_pairs"))
-            ):
-                what = "this model's classes, turns, edited balances, closed pairs or alternatives"
-                raise problem.formulation.outdated("single_level", what)
-            if problem.is_smooth and not hasattr(m, "log_route"):
-                raise problem.formulation.outdated("single_level", "logit routes")
-            _start_duals(m, equilibrium, lower, lagrangian)
+            _refuse_outdated_file(at, m, lagrangian)
+            _set_starting_point(m, equilibrium, lower, lagrangian)
             _join_levels(upper, lower)
     return m, [variables[k] for k in problem.upper.decisions]
 
 
+def _path_columns(equilibrium: Equilibrium) -> sp.csc_array:
+    """Return how one unit of flow on each of an equilibrium's paths enters the balances.
+
+    There is a column for each path. The rows are the loads that it adds to, and then the O-D pairs,
+    of which it serves one.
+    """
+    system = equilibrium.system
+    paths = equilibrium.path_set
+    on_loads = system.arc_load @ paths.incidence(system.arc_load.shape[1])
+    on_pairs = sp.csc_array((-np.ones(len(paths)), (paths.pair, np.arange(len(paths)))))
+    return sp.vstack([on_loads, on_pairs]) @ sp.diags_array(system.path_size[paths.pair])
+
+
+def _refuse_outdated_file(at: Trial, m: Any, lagrangian: Lagrangian) -> None:
+    """Raise an error if a user's copy of an older models/mpec.py has left out part of the model."""
+    system = at.equilibrium.system
+    formulation = at.problem.formulation
+    has_all_choices = system.is_open.all() and not lagrangian.alternatives
+    knows_choices = has_all_choices or hasattr(m, "open_pairs")
+    if not lagrangian.was_charged and (system.nonstandard_balances or not knows_choices):
+        what = "this model's classes, turns, edited balances, closed pairs or alternatives"
+        raise formulation.outdated("single_level", what)
+    if at.problem.is_smooth and not hasattr(m, "log_route"):
+        raise formulation.outdated("single_level", "logit routes")
+
+
 def _join_levels(upper: UpperModel, lower: LowerModel) -> None:
-    """Decisions pass down, and responses pass up. A `single_level` may have joined some itself."""
+    """Equate each variable that both levels have, so that the two models become one.
+
+    A variable that is fixed in the upper level is fixed at the same value in the lower one. Those
+    that the model file has already joined in `m.same` are left alone.
+    """
     m = upper.model
     if not isinstance(m.component("same"), pyo.ConstraintList):
         m.same = pyo.ConstraintList()
     joined = {id(v) for row in m.same.values() for v in variables_in(row.body)}
     responses = [*lower.responses, *(m.pair_cost[pair] for pair in m.pairs)]
     for shared, below in ((upper.inputs, lower.inputs), (upper.responses, responses)):
-        for above, position in (pair for pair in shared if id(pair[0]) not in joined):
+        for above, position in shared:
+            if id(above) in joined:
+                continue
             if above.fixed:
                 below[position].fix(above.value)
                 continue
             if below is lower.inputs:
                 below[position].unfix()
-                below[position].domain, below[position].bounds = pyo.Reals, (None, None)
+                below[position].domain = pyo.Reals
+                below[position].bounds = None, None
             m.same.add(above == below[position])
 
 
 def solvable_model(statement: Statement, equilibrium: Equilibrium) -> LowerModel:
-    """Return the lower level at an equilibrium, with an interior that a solver can move in.
+    """Build the lower-level model at an equilibrium, in a form fit for an interior-point solver.
 
-    A load that no path and no unknown feeds would sit on its bound of 0.
+    A load that no path and no choice adds to would lie on its bound of 0, which leaves no interior.
+    It loses that bound, and is fixed unless an input adds to it.
     """
-    lower, system = model_at(statement, equilibrium), equilibrium.system
+    lower = model_at(statement, equilibrium)
+    system = equilibrium.system
     used = np.bincount(equilibrium.path_set.arcs, minlength=system.arc_load.shape[1])
     is_fed = abs(system.arc_load) @ used + np.diff(system.direct_load.by_unknowns.indptr) > 0
     is_given = np.diff(system.direct_load.by_inputs.indptr) > 0
     is_fed[system.closed_loads] = is_given[system.closed_loads] = False
     balances = lower.balances[-len(lower.loads) :]
     for k in np.flatnonzero(~is_fed).tolist():
-        lower.loads[k].domain, lower.loads[k].fixed = pyo.Reals, not is_given[k]
+        lower.loads[k].domain = pyo.Reals
+        lower.loads[k].fixed = not is_given[k]
         if not is_given[k]:
             balances[k].deactivate()
     return lower
 
 
 def load_costs(m: Any) -> list[Any]:
-    """Return the MPEC's variables for the costs of the loads, in order."""
+    """Return the MPEC's variables for the costs of links, parking and other loads, by load."""
     parts = (m.component(name) or {} for name in ("link_cost", "parking_cost", "other_cost"))
     return [cost for part in parts for cost in part.values()]
 
 
-def _start_duals(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: Lagrangian) -> None:
+def _set_starting_point(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: Lagrangian) -> None:
+    """Set the MPEC's flows, costs, log shares and multipliers to their values at an equilibrium."""
     system = at.system
     set_values(lower.inputs, at.inputs.with_least_sizes().vector)
     set_values(lower.responses, at.response)
@@ -113,16 +158,18 @@ def _start_duals(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: Lagrang
     for k in range(len(lagrangian.alternatives)):
         logs.append(m.log_alternative[k])
         rows.append(m.alternative_choice[k])
-    set_values(logs, np.log(np.maximum(at.shares[system.is_open], 1e-80)))
+    set_values(logs, np.log(np.maximum(at.shares[system.is_open], _LEAST_SHARE)))
     if lagrangian.has_logit_routes:
         set_values(list(m.log_route.values()), np.log(np.maximum(at.path_set.share, NO_LOAD)))
         for pair, cost in m.routed_cost.items():
+            # Its equation is linear in it, so the residual at 0 gives its value.
             cost.value = 0.0
             cost.value = -number(m.price_routed[pair].body)
     duals = dict(zip(map(id, lower.side_rows), at.duals.tolist(), strict=True))
     for k, limit in enumerate(lagrangian.added_limits):
         dual = limit.sign * duals[id(limit.constraint)]
         m.added_dual[k].value = dual if limit.is_equation else max(dual, 0.0)
+    # Likewise, the residual of any one choice at λ = 0 gives the λ of its choice set.
     set_values(list(m.origin_cost.values()), np.zeros(len(m.origin_cost)))
     sets, first = np.unique(system.set_of[system.is_open], return_index=True)
     costs = [number(rows[k].body) * system.size[system.is_open][k] for k in first]
@@ -130,22 +177,20 @@ def _start_duals(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: Lagrang
 
 
 class RelaxedMpec:
-    """The MPEC as a smooth program.
+    """The MPEC as a smooth nonlinear program, with each condition 0 ≤ a ⊥ b ≥ 0 relaxed by some ε.
 
-    Scholtes: each product ≤ ε. Smoothed: each product = ε. Penalty: products cost 10 / √ε.
+    The `form` "scholtes" asks for a b ≤ ε. "smoothed" asks for a b = ε, by the Fischer-Burmeister
+    function. "penalty" charges 10 a b / √ε in the objective. The program is compiled once, and ε
+    can change from solve to solve.
     """
 
     def __init__(self, at: Trial, paths: PathSet, form: str) -> None:
         m, decisions = build_mpec(at, paths)
         self.model = m
-        upper = at.problem.upper
         with PauseGC():
             products = smooth(m) if form == "smoothed" else relax(m)
             (objective,) = m.component_data_objects(pyo.Objective, active=True)
-            worth = (
-                min(float(np.abs(at.gradient * upper.scale).max()), 1e3 * at.objective_scale) or 1.0
-            )
-            unit = worth * pyo.value(m.flow_unit) / upper.flow_scale
+            unit = _objective_unit(at, pyo.value(m.flow_unit))
             m.complementarity_cost = pyo.Var(initialize=0.0)
             m.complementarity_cost.fix()
             if form == "penalty":
@@ -162,29 +207,49 @@ class RelaxedMpec:
         self._costs = program.positions(load_costs(m))
 
     def problem(self, relaxation: float, duals: Floats | None) -> Problem:
+        """Return the program for IPOPT at a relaxation ε, to be solved from the stored values.
+
+        With `duals`, the multipliers of an earlier solve, it is a warm start.
+        """
         self.model.mpec_bound.value = relaxation
-        self.model.complementarity_cost.value = 10 / relaxation**0.5
+        self.model.complementarity_cost.value = _PENALTY / relaxation**0.5
         self._program.row_upper[self._products] = relaxation
         return Problem.of(self._program, duals)
 
     @property
     def is_defined(self) -> bool:
+        """Whether every constraint has a finite value at the variables' stored values."""
         return bool(np.isfinite(self._program.body(self._program.read())).all())
 
-    def keep(self, values: Floats) -> None:
+    def store(self, values: Floats) -> None:
+        """Write a solver's solution into the model's variables, as the start of the next solve."""
         self._program.write(values)
 
     @property
     def decision(self) -> Floats:
+        """The stored values of the upper level's decisions."""
         return self._program.read()[self._decisions]
 
     @property
     def cost(self) -> Floats:
+        """The stored values of the costs of links, parking and other loads, by load."""
         return self._program.read()[self._costs]
 
 
+def _objective_unit(at: Trial, flow_unit: float) -> float:
+    """Return the unit in which the MPEC's objective is measured: what `flow_unit` trips may add."""
+    upper = at.problem.upper
+    largest_gain = float(np.abs(at.gradient * upper.scale).max())
+    gain = min(largest_gain, _LARGEST_GAIN * at.objective_scale) or 1.0
+    return gain * flow_unit / upper.flow_scale
+
+
 def scale_model(m: Any, objective: Any, objective_unit: float) -> None:
-    """Flows and costs of about 1, on which IPOPT's regularisation and tolerances rely."""
+    """Give the MPEC scaling factors that bring its flows, costs and objective to about 1.
+
+    The solvers' tolerances and IPOPT's regularisation rely on that. The factors are put in the
+    suffix `m.scaling_factor`.
+    """
     m.scaling_factor = factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     factor[objective] = 1 / objective_unit
     flows = ("production", "trips", "path_flow", "routed", "class_flow", "class_arrivals")
