@@ -1,13 +1,16 @@
-"""The single-level form: the upper level, subject to the lower level's optimality conditions.
+"""The single-level form (MPEC): the upper level, subject to the lower level's KKT conditions.
 
     0 ≤ f_r  ⊥  Σ_{a ∈ r} t_a − u_ij ≥ 0                  no used path costs more than the least
     q_ij = o_i exp(ℓ_ij),   Σ_j exp(ℓ_ij) = 1             destination shares, in logarithms
     ℓ_ij / θ + u_ij + c_j = λ_i                           the logit
 
-No cost or balance is written here. A variable's `slope` is a derivative of the lower level's own
-Lagrangian, and its `charge` is its column of the balances times the costs t, c, u and λ. For the
-stock model they add up to the lines above. Shares, unlike ln q, stay defined where an origin
-produces nothing. Logit routes are written in shares too, and leave no complementarity:
+No cost or balance is written here: both are derived from the lower level's model. The derivative of
+its Lagrangian by a variable has two parts. `slope` comes from the objective and any added
+constraints. `charge` comes from the balances, whose multipliers are the costs t, c, u and λ. For
+the stock model, setting their sum to 0 gives the lines above.
+
+Shares, unlike ln q, stay defined where an origin produces nothing. Logit routes are written in
+shares too, and leave no complementarity:
 
     f_r = d_ij exp(ℓ_r),   Σ_r exp(ℓ_r) = 1,   ℓ_r / μ + Σ_{a ∈ r} t_a = u_ij
 """
@@ -19,11 +22,12 @@ from pyomo.mpec import Complementarity, complements
 
 
 def single_level(m: Any, lower: Any, lagrangian: Any) -> None:
-    """Add the lower level to the upper-level model `m`. Shared variables are joined afterwards.
+    """Add the lower level's variables and optimality conditions to the upper-level model `m`.
 
-    `lagrangian` lists the lower level's `loads`, `choice_sets`, `open_pairs` and `alternatives`,
-    and the `added_variables` and `added_limits` (g ≤ 0, or g = 0) of amendments. It differentiates
-    it. `flow_unit` and `time_unit` are typical sizes.
+    `lagrangian` differentiates the lower level. It also lists that level's `loads`, `choice_sets`,
+    `open_pairs` and `alternatives`, and the `added_variables` and `added_limits` (g ≤ 0, or g = 0)
+    of amendments. Its `flow_unit` and `time_unit` are typical sizes. The variables that both levels
+    have are equated after this function returns.
     """
     m.lower = lower
     lower.objective.deactivate()
@@ -61,7 +65,7 @@ def single_level(m: Any, lower: Any, lagrangian: Any) -> None:
         m.added_stationarity.add(slope[variable] + charge[variable] == 0)
 
     def added_slackness(m: Any, k: int) -> Any:
-        """0 ≤ −g_k ⊥ ν_k ≥ 0"""
+        """Complementary slackness of an added constraint g_k ≤ 0:   0 ≤ −g_k ⊥ ν_k ≥ 0"""
         limit = lagrangian.added_limits[k]
         if limit.is_equation:
             return Complementarity.Skip
@@ -72,17 +76,20 @@ def single_level(m: Any, lower: Any, lagrangian: Any) -> None:
     m.added_slackness = Complementarity(m.added, rule=added_slackness)
 
 
-def add_destination_choice(m: Any, surplus: Any, lagrangian: Any) -> None:
-    """The logit. q = o exp(ℓ) keeps q non-negative without a bound of its own."""
+def add_destination_choice(m: Any, reduced_cost: Any, lagrangian: Any) -> None:
+    """Add the logit of destination choice, written in the logarithms ℓ of the shares.
+
+    `reduced_cost(q)` is the Lagrangian's derivative by q. As q = o exp(ℓ), q needs no lower bound.
+    """
     trips, alternatives = m.lower.trips, lagrangian.alternatives
 
     def destination_choice(m: Any, *pair: Any) -> Any:
-        """ℓ_ij / θ + u_ij + c_j − λ_i = 0, with any added terms"""
-        return surplus(trips[pair]) == 0
+        """The logit for one O-D pair:   ℓ_ij / θ + u_ij + c_j − λ_i = 0, with any added terms"""
+        return reduced_cost(trips[pair]) == 0
 
     def alternative_choice(m: Any, k: int) -> Any:
-        """ℓ / θ + its own cost − λ_i = 0"""
-        return surplus(alternatives[k].trips) == 0
+        """The logit for an alternative such as transit, of cost k:   ℓ / θ + k − λ_i = 0"""
+        return reduced_cost(alternatives[k].trips) == 0
 
     m.destination_choice = pyo.Constraint(m.open_pairs, rule=destination_choice)
     m.alternative_choice = pyo.Constraint(m.alternatives, rule=alternative_choice)
@@ -92,16 +99,20 @@ def add_destination_choice(m: Any, surplus: Any, lagrangian: Any) -> None:
     shares: dict[Any, Any] = {}
     m.trips_by_share = pyo.ConstraintList()
     for choice, log_share in choices:
-        own, whole = lagrangian.whole(choice, m.production)
+        choice_set, supply = lagrangian.whole(choice, m.production)
         choice.domain = pyo.Reals
-        m.trips_by_share.add(choice == whole * pyo.exp(log_share))
-        shares[own] = shares.get(own, 0) + pyo.exp(log_share)
+        m.trips_by_share.add(choice == supply * pyo.exp(log_share))
+        shares[choice_set] = shares.get(choice_set, 0) + pyo.exp(log_share)
     m.shares_add_up = pyo.ConstraintList(rule=[total == 1 for total in shares.values()])
 
 
 def add_route_choice(m: Any, charge: Any) -> None:
-    """0 ≤ Σ t_a − u_ij ⊥ f_r ≥ 0. A pair's only path is used, so its cost is simply u_ij."""
-    lower, conditions = m.lower, {}
+    """Add Wardrop's conditions for every path:   0 ≤ Σ t_a − u_ij ⊥ f_r ≥ 0
+
+    A pair's only path is always used, so its cost simply equals u_ij.
+    """
+    lower = m.lower
+    conditions = {}
     m.only_path = pyo.ConstraintList()
     for paths in lower.paths_between.values():
         for r in paths:
@@ -115,20 +126,20 @@ def add_route_choice(m: Any, charge: Any) -> None:
 
 
 def add_logit_routes(m: Any, slope: Any, charge: Any) -> None:
-    """ℓ_r / μ + Σ t_a − u_ij = 0, with any added terms in the flows of paths"""
+    """Add logit route choice for every path:   ℓ_r / μ + Σ t_a − u_ij = 0, with any added terms"""
     lower = m.lower
     lower.routed_balance.deactivate()
     lower.path_flow.domain = lower.routed.domain = pyo.Reals
-    m.routed_cost = pyo.Var(list(lower.routed), doc="the slope by d_ij, which its paths all bear")
+    m.routed_cost = pyo.Var(list(lower.routed), doc="the derivative of the objective by d_ij")
     m.price_routed = pyo.Constraint(
         list(lower.routed), rule=lambda m, *pair: m.routed_cost[pair] == slope[lower.routed[pair]]
     )
     m.logit_routes, m.routes_by_share = pyo.ConstraintList(), pyo.ConstraintList()
     m.route_shares_add_up = pyo.ConstraintList()
     for pair, paths in lower.paths_between.items():
-        borne = m.routed_cost[pair] if pair in lower.routed else 0
+        pair_slope = m.routed_cost[pair] if pair in lower.routed else 0
         for f in (lower.path_flow[r] for r in paths):
-            m.logit_routes.add(slope[f] + borne + charge[f] == 0)
+            m.logit_routes.add(slope[f] + pair_slope + charge[f] == 0)
         if pair in lower.routed:
             shares = {r: pyo.exp(m.log_route[r]) for r in paths}
             m.route_shares_add_up.add(sum(shares.values()) == 1)

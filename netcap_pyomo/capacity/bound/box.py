@@ -1,4 +1,7 @@
-"""A box: an interval for each quantity, and what the linear rules and balances make of them."""
+"""Boxes of intervals, and their narrowing by feasibility-based bound tightening.
+
+All interval arithmetic here is rounded outwards, so that no equilibrium is lost to rounding.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -15,83 +18,112 @@ _SWEEPS = 6
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """It stands for the equilibria within the limits whose quantities lie in its intervals."""
+    """One node of the branch and bound: an interval for each quantity, and what is known of routes.
+
+    It stands for all feasible equilibria whose quantities lie in those intervals. `low` and `high`
+    are indexed like the vector of quantities in `Instance`. Below, π is a tree's least cost to a
+    node, and t is the cost of an edge.
+    """
 
     instance: Instance
     low: Floats
     high: Floats
     usable: Bools
-    """Trees × edges: whether it may be on a shortest path to a sink."""
+    """Trees × edges: whether the edge may be on a shortest path to one of the tree's sinks."""
     tight: Bools
-    """Trees × edges: those taken to have π_head = π_tail + t, where the box was split on it."""
+    """Trees × edges: whether branching has put the edge on a shortest path: π_head = π_tail + t."""
     dearer: Bools
-    """The same for π_head < π_tail + t."""
-    level: Floats
-    """By choice set: the cost from which its scale z measures those of its choices."""
+    """Trees × edges: whether branching has put the edge on none: π_head < π_tail + t."""
+    reference_cost: Floats
+    """By choice set: the cost c₀ to which its scale z refers, in q = z exp(−θ (c − c₀))."""
 
     @classmethod
     def around_all(cls, instance: Instance) -> "Box":
-        (low, high), usable = instance.ends, instance.trees.free.usable
-        none, level = np.zeros_like(usable), np.zeros(instance.supply.shape[0])
-        return cls(instance, low, high, usable, none, none, level)
+        """Return the root box, which has only the bounds that the models declare."""
+        low, high = instance.ends
+        usable = instance.trees.free.usable
+        no_edges = np.zeros_like(usable)
+        reference_cost = np.zeros(instance.supply.shape[0])
+        return cls(instance, low, high, usable, no_edges, no_edges, reference_cost)
 
     def __getitem__(self, quantity: str) -> tuple[Floats, Floats]:
+        """Return views of the lower and upper bounds of one kind of quantity, such as "trips"."""
         place = self.instance.place[quantity]
         return self.low[place], self.high[place]
 
     def range_of(self, linear: sp.csr_array) -> Floats:
-        """Return the low and the high ends of linear functions of the quantities and 1."""
-        entries, ends = linear.tocoo(), np.array([[*self.low, 1.0], [*self.high, 1.0]])
+        """Bound linear functions of the quantities over this box, by interval arithmetic.
+
+        `linear` has a row for each function, a column for each quantity, and a last column for the
+        constant. The result has a row of lower bounds and a row of upper bounds.
+        """
+        entries = linear.tocoo()
+        ends = np.array([[*self.low, 1.0], [*self.high, 1.0]])
         terms = np.sort(entries.data * ends[:, entries.col], axis=0)
         terms += np.array([[-1], [1]]) * rounding_margin(terms)
         return np.array([totals(entries.row, side, linear.shape[0]) for side in terms])
 
     @property
     def bound(self) -> float:
-        """The most trips in it."""
+        """The upper bound on the total number of trips at any point of this box."""
         return float(self["total"][1][0])
 
     @property
     def is_empty(self) -> bool:
+        """Whether some lower bound exceeds its upper bound, so that the box holds no point."""
         return bool((self.low > self.high).any())
 
     def within(
         self, where: str | int | slice, low: Floats | float = -np.inf, high: Floats | float = np.inf
     ) -> "Box":
-        """Return the part in which a quantity, by name or position, also keeps those bounds."""
+        """Return a copy of the box in which some quantities also lie between `low` and `high`.
+
+        `where` is the name of a kind of quantity, or positions in the vector. A NaN is no bound.
+        """
         place = self.instance.place[where] if isinstance(where, str) else where
         box = replace(self, low=self.low.copy(), high=self.high.copy())
         box.low[place] = np.fmax(self.low[place], low)
         box.high[place] = np.fmin(self.high[place], high)
         return box
 
-    def either_way(self, tree: int, edge: int) -> list["Box"]:
-        """Return the part in which that edge is on a shortest path of that tree, and the rest."""
-        one = np.zeros_like(self.usable)
-        one[tree, edge] = True
-        return [replace(self, tight=self.tight | one), replace(self, dearer=self.dearer | one)]
-
     def narrowed(self, where: str | slice, low: Floats | float, high: Floats | float) -> "Box":
-        """Do as `within` does, for bounds that were computed, and so may be off by rounding."""
+        """Return a copy of the box with computed bounds on some quantities, rounded outwards."""
         with np.errstate(all="ignore"):
             return self.within(where, low - rounding_margin(low), high + rounding_margin(high))
+
+    def split_on_edge(self, tree: int, edge: int) -> list["Box"]:
+        """Branch into two boxes, in which an edge is and is not on a tree's shortest paths."""
+        chosen = np.zeros_like(self.usable)
+        chosen[tree, edge] = True
+        return [
+            replace(self, tight=self.tight | chosen),
+            replace(self, dearer=self.dearer | chosen),
+        ]
 
 
 @np.errstate(all="ignore")
 def propagate(box: Box) -> Box:
-    """Narrow a box: each term of a row can take only the room that the others leave at least."""
+    """Narrow a box by feasibility-based bound tightening on the linear rules and balances.
+
+    In a row Σ terms ≤ 0, each term is at most the negated sum of the least values of the others.
+    """
     rows = box.instance.implied
-    row, column, weight, count = rows.row, rows.col, rows.data, rows.shape[0]
+    row, column, weight = rows.row, rows.col, rows.data
+    count = rows.shape[0]
     for _ in range(_SWEEPS):
-        low, high = np.append(box.low, 1.0), np.append(box.high, 1.0)
-        least = weight * np.where(weight > 0, low[column], high[column])
-        endless = ~np.isfinite(least)
-        least[endless] = 0.0
-        spare = rounding_margin(totals(row, np.abs(least), count)) - totals(row, least, count)
-        known = totals(row, 1.0 * endless, count)[row] == endless
-        reach = (spare[row] + least) / weight
-        reach += np.sign(weight) * rounding_margin(reach)
-        np.fmin.at(high, column[known & (weight > 0)], reach[known & (weight > 0)])
-        np.fmax.at(low, column[known & (weight < 0)], reach[known & (weight < 0)])
+        low = np.append(box.low, 1.0)
+        high = np.append(box.high, 1.0)
+        least_term = weight * np.where(weight > 0, low[column], high[column])
+        is_unbounded = ~np.isfinite(least_term)
+        least_term[is_unbounded] = 0.0
+        margin = rounding_margin(totals(row, np.abs(least_term), count))
+        slack = margin - totals(row, least_term, count)
+        others_are_bounded = totals(row, 1.0 * is_unbounded, count)[row] == is_unbounded
+        new_bound = (slack[row] + least_term) / weight
+        new_bound += np.sign(weight) * rounding_margin(new_bound)
+        is_upper = others_are_bounded & (weight > 0)
+        is_lower = others_are_bounded & (weight < 0)
+        np.fmin.at(high, column[is_upper], new_bound[is_upper])
+        np.fmax.at(low, column[is_lower], new_bound[is_lower])
         box = replace(box, low=low[:-1], high=high[:-1])
     return box

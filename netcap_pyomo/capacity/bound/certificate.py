@@ -1,4 +1,8 @@
-"""Both bounds on the capacity, brought together: a proof from above, and searches from below."""
+"""Closes the gap between the best known capacity and a proven upper bound, for `certify`.
+
+Spatial branch and bound lowers the upper bound. From time to time a local search starts from the
+optimum of a relaxation, which may raise the best known capacity.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,15 +13,18 @@ import pyomo.environ as pyo
 from netcap_pyomo.arrays import Floats
 from netcap_pyomo.capacity.bilevel import Trial
 from netcap_pyomo.capacity.bound.box import Box
-from netcap_pyomo.capacity.bound.first import open_proof, suggested
+from netcap_pyomo.capacity.bound.first import open_proof, suggested_decision
 from netcap_pyomo.capacity.bound.instance import HORIZON
 from netcap_pyomo.capacity.interface import VERIFIED
 from netcap_pyomo.capacity.search import Search
 from netcap_pyomo.errors import ModelError, StoppedError
 from netcap_pyomo.formulation.upper_model import Amendment, UpperModel
 
-_PATIENCE, _LEAST_PROGRESS = 500_000, 0.02
-"""The bound no longer moves if that many pivots take less than that share off the gap."""
+_PATIENCE = 500_000
+_LEAST_PROGRESS = 0.02
+"""The bound has stalled if `_PATIENCE` simplex pivots take less than this share off the gap."""
+_PIVOTS_PER_RELAXATION = 1000
+"""Building a small relaxation takes about as long as this many pivots."""
 _REAL_GAIN = 1e-7
 """A search has found a better point if it carries this share more."""
 _SEARCH_SHARE = 0.15
@@ -31,6 +38,8 @@ Returns None if it finds no feasible point."""
 
 
 class Bounds(NamedTuple):
+    """The lower and upper bounds on the capacity at one moment of a proof, and the work so far."""
+
     seconds: float
     capacity: float
     upper_bound: float
@@ -39,76 +48,98 @@ class Bounds(NamedTuple):
 
 
 class Certificate:
-    """It goes on from a search until the bound is within `gap`, stops moving, or is stopped."""
+    """Proves how far the answer of a finished local search can be from the global optimum.
+
+    It lowers an upper bound until that is within the share `gap` of the best known capacity, stops
+    falling, or is interrupted. `local_search` is used to look for better points on the way.
+    """
 
     def __init__(self, search: Search, gap: float, threads: int, local_search: LocalSearch) -> None:
-        problem, best = search.problem, search.best
+        problem = search.problem
+        best = search.best
         assert best is not None
         self.search = search
-        """The one that found the best point."""
+        """The search that found the best point."""
         self.history: list[Bounds] = []
-        self._control, self._gap, self._searching = problem.control, gap, 0.0
+        self._control = problem.control
+        self._gap = gap
+        self._search_seconds = 0.0
         self._local_search = local_search
         self._proof = open_proof(problem, threads)
         self.relaxed = list(self._proof.instance.relaxed)
-        self._most = best
+        """What the bound leaves out, in words."""
+        self._incumbent = best
         """The feasible point with the most trips: the answer, unless the objective is edited."""
         if problem.upper.per_trip is None or problem.upper.is_input("multiplier").any():
             problem = problem.amended(Amendment(_maximise_trips))
             decision = problem.upper.decide(named=best.problem.upper.named(best.decision))
-            self._most = Trial(problem, decision, best.equilibrium)
+            self._incumbent = Trial(problem, decision, best.equilibrium)
             self.relaxed.append("the objective is edited, and the bound is on trips")
             self._control.notice(
-                "The upper bound is on the number of trips. It proves nothing of the edited "
-                "objective, whose best point may carry fewer."
+                "The upper bound is on the number of trips. It says nothing about the edited "
+                "objective, whose optimum may have fewer trips."
             )
-        self._is_on_trips = problem is search.problem
+        self._objective_is_trips = problem is search.problem
 
     def run(self) -> str:
-        """Return why it ended, or nothing if the gap was reached."""
+        """Run the proof. Return "" if the gap was reached, and otherwise why it stopped."""
         try:
             self._record()
-            self._close()
+            self._close_gap()
             reason = "no progress" if self._proof.boxes else "edited objective"
         except StoppedError as stop:
             reason = str(stop)
         self._record()
-        if failures := self._control.counts["failed_bound_lps"]:
+        failures = self._control.counts["failed_bound_lps"]
+        if failures:
             self._control.notice(f"HiGHS failed on {failures} LPs. The bound holds without them.")
         return "" if self._proof.bound <= (1 + self._gap) * self.history[-1].capacity else reason
 
-    def _close(self) -> None:
-        """The searches thin out as the steps go on, so that they take a small share of the time."""
-        proof, control = self._proof, self._control
+    def _close_gap(self) -> None:
+        """Alternate steps of branch and bound with local searches, until no box is left open.
+
+        Searches get rarer as the steps go on, so that they take a small share of the time. It also
+        returns once the bound cannot fall, or has stalled in a run that has no time limit.
+        """
+        proof = self._proof
+        control = self._control
         control.check()
         with control.phase("bound"):
-            self._require_admitted(self._most)
+            self._require_admitted(self._incumbent)
             proof.relax()
-        steps, next_start = 0, 0.0
-        mark = self._work, self._distance
+        steps = 0
+        next_search_step = 0.0
+        work_at_progress = self._work
+        gap_at_progress = self._absolute_gap
         while proof.boxes:
             self._record()
             control.check()
-            is_stuck = proof.is_final or self._work > mark[0] + _PATIENCE
-            may_search = self._searching <= _SEARCH_SHARE * control.phases["bound"]
-            if proof.productions is not None and (is_stuck or (steps >= next_start and may_search)):
-                self._search()
-                next_start = 2 + 1.5 * steps
-            if self._distance < (1 - _LEAST_PROGRESS) * mark[1]:
-                mark = self._work, self._distance
-            elif proof.is_final or (is_stuck and control.time_limit == np.inf):
+            is_stalled = proof.is_final or self._work > work_at_progress + _PATIENCE
+            has_time = self._search_seconds <= _SEARCH_SHARE * control.phases["bound"]
+            is_search_due = is_stalled or (steps >= next_search_step and has_time)
+            if proof.productions is not None and is_search_due:
+                self._search_from_relaxation()
+                next_search_step = 2 + 1.5 * steps
+            has_progressed = self._absolute_gap < (1 - _LEAST_PROGRESS) * gap_at_progress
+            is_hopeless = proof.is_final or (is_stalled and control.time_limit == np.inf)
+            if is_hopeless and not has_progressed:
                 return
-            elif is_stuck:
-                mark = self._work, self._distance
+            if has_progressed or is_stalled:
+                work_at_progress = self._work
+                gap_at_progress = self._absolute_gap
             if proof.boxes and not proof.is_final:
                 with control.phase("bound"):
                     proof.step()
             steps += 1
 
     def _require_admitted(self, point: Trial) -> None:
-        """A relaxation that rules out a known equilibrium is wrong, and would prove anything."""
+        """Raise ModelError if the relaxation rules out a point that is known to be feasible.
+
+        Such a relaxation is wrong, and its bound could be false.
+        """
         at = point.equilibrium
-        near, box = _NEAR * at.total_trips, Box.around_all(self._proof.instance)
+        near = _NEAR * at.total_trips
+        box = Box.around_all(self._proof.instance)
         for name, value in (("loading", at.load), ("production", at.inputs["production"])):
             box = box.within(name, value - near, value + near)
         if not self._proof.admits(box.within("total", (1 - VERIFIED) * at.total_trips)):
@@ -120,32 +151,44 @@ class Certificate:
 
     @property
     def _work(self) -> int:
-        """The work so far, in pivots. Building a small relaxation takes as long as a thousand."""
+        """The effort that the proof has taken so far, counted in simplex pivots."""
         counts = self._control.counts
-        return counts["bound_pivots"] + 1000 * counts["relaxations"]
+        return counts["bound_pivots"] + _PIVOTS_PER_RELAXATION * counts["relaxations"]
 
     @property
-    def _distance(self) -> float:
-        return self._proof.bound - self._most.equilibrium.total_trips
+    def _absolute_gap(self) -> float:
+        """The number of trips by which the upper bound exceeds the best known feasible point."""
+        return self._proof.bound - self._incumbent.equilibrium.total_trips
 
-    def _search(self) -> None:
-        control, started = self._control, self._control.seconds
+    def _search_from_relaxation(self) -> None:
+        """Run a local search from the latest relaxation's optimum, and keep any better point."""
+        control = self._control
+        started = control.seconds
         control.counts["starts_from_relaxations"] += 1
         with control.quietly():
-            search = self._local_search(self._most, suggested(self._proof, self._most))
-        self._searching += control.seconds - started
-        enough = (1 + _REAL_GAIN) * self._most.equilibrium.total_trips
+            search = self._local_search(
+                self._incumbent, suggested_decision(self._proof, self._incumbent)
+            )
+        self._search_seconds += control.seconds - started
+        enough = (1 + _REAL_GAIN) * self._incumbent.equilibrium.total_trips
         if search and search.best and search.best.equilibrium.total_trips > enough:
             self._require_admitted(search.best)
-            self._most, self.search = search.best, search if self._is_on_trips else self.search
+            self._incumbent = search.best
+            if self._objective_is_trips:
+                self.search = search
             self._record()
 
     def _record(self) -> None:
-        proof, control, best = self._proof, self._control, self.search.best
+        """Log and show the present bounds, and raise the proof's floor to the target gap."""
+        proof = self._proof
+        control = self._control
+        best = self.search.best
         assert best is not None
-        proof.raise_floor((1 + self._gap * (1 - VERIFIED)) * self._most.equilibrium.total_trips)
-        capacity, bound = best.equilibrium.total_trips, proof.bound
-        bound = bound if bound < HORIZON else np.inf
+        proof.raise_floor(
+            (1 + self._gap * (1 - VERIFIED)) * self._incumbent.equilibrium.total_trips
+        )
+        capacity = best.equilibrium.total_trips
+        bound = proof.bound if proof.bound < HORIZON else np.inf
         lps = control.counts["bound_lps"]
         self.history.append(Bounds(control.solving_seconds, capacity, bound, proof.boxes, lps))
         above = f"{bound:,.1f}, gap {bound / (capacity or 1) - 1:.3%}"
@@ -155,6 +198,7 @@ class Certificate:
 
 
 def _maximise_trips(upper: UpperModel) -> None:
+    """Replace the objective of an upper-level model by the total of fixed and variable trips."""
     m = upper.model
     fixed = float(upper.statement.system.fixed_trips.sum()) * upper.variable("multiplier", None)
     for objective in m.component_data_objects(pyo.Objective, active=True):

@@ -1,4 +1,8 @@
-"""The first bound alone, with no tightening; and the sizes up to which there are bounds at all."""
+"""Starts a proof, and gives the root relaxation's bound on the capacity, with no branching.
+
+`validate` uses that bound as a check, and SAB uses the relaxation's optimum as a place to restart.
+The sizes of network up to which there are bounds at all are set here too.
+"""
 
 from contextlib import suppress
 
@@ -12,49 +16,74 @@ from netcap_pyomo.capacity.bound.proof import Proof
 from netcap_pyomo.errors import ModelError
 from netcap_pyomo.formulation.commodities import Commodities
 
-MOST_FOR_PROOF, MOST_FOR_FREE_ROUTING, MOST_NODES = 50_000, 400_000, 2_000
-"""The first two limit `size_of`."""
+MOST_FOR_PROOF = 50_000
+"""The largest `size_of` for which the relaxation has costs, route choice and the logit."""
+MOST_NODES = 2_000
+"""The most nodes for which it has them."""
+MOST_FOR_FREE_ROUTING = 400_000
+"""The largest `size_of` for which `validate` solves a relaxation without them."""
 
 
 def size_of(commodities: Commodities) -> int:
-    """Return trees × edges, which in a plain case is origins × links."""
+    """Return the most flow variables that a relaxation can have: origins × links in a plain case.
+
+    In general it is the number of shortest-path trees times the number of edges.
+    """
     return len(set(zip(commodities.source, commodities.layer, strict=True))) * commodities.edges
 
 
 def is_small(commodities: Commodities) -> bool:
+    """Tell whether a network is small enough for a relaxation that includes travellers' choices."""
     nodes = len(commodities.graph.through)
     return size_of(commodities) <= MOST_FOR_PROOF and nodes <= MOST_NODES
 
 
 def open_proof(problem: Bilevel, threads: int = 1, is_quiet: bool = False) -> Proof:
-    """Return a proof that has not begun, and say what it leaves out. A large one has no costs."""
+    """Set up the branch and bound for a problem, without solving any relaxation yet.
+
+    Unless `is_quiet`, a notice names each part of the model that the bound leaves out. On a large
+    network that includes all costs, so that trips may take any route and destination.
+    """
     with problem.control.phase("bound"):
         instance = instance_of(problem.upper, is_small(problem.upper.statement.system.commodities))
-    for note in () if is_quiet else instance.relaxed:
-        problem.control.notice(f"In the upper bound, {note}.")
+    if not is_quiet:
+        for note in instance.relaxed:
+            problem.control.notice(f"In the upper bound, {note}.")
     return Proof(instance, problem.formulation.replacement("relaxation"), problem.control, threads)
 
 
 def first_bound(at: Trial, floor: float = 0.0, is_quiet: bool = False) -> tuple[float, Floats]:
-    """Return the bound, which may be infinite, and the decisions at the relaxation's optimum."""
+    """Solve the root relaxation; return its bound on the trips and its optimal decisions.
+
+    Only points with more than `floor` trips are considered. If nothing bounds the trips, the bound
+    is infinite and the decisions are those of `at`.
+    """
     proof = open_proof(at.problem, is_quiet=is_quiet)
     proof.raise_floor(floor)
     with at.problem.control.phase("bound"):
         proof.relax()
-    return (proof.bound, suggested(proof, at)) if proof.bound < HORIZON else (np.inf, at.decision)
+    if proof.bound < HORIZON:
+        return proof.bound, suggested_decision(proof, at)
+    return np.inf, at.decision
 
 
-def suggested(proof: Proof, at: Trial) -> Floats:
-    """Return the decisions of `at`, with the last relaxation's productions if it found any."""
-    upper, inputs = at.problem.upper, at.equilibrium.inputs
+def suggested_decision(proof: Proof, at: Trial) -> Floats:
+    """Return a start for a local search, from the optimum of a proof's latest relaxation.
+
+    It has that optimum's productions, if there is one, and otherwise the decisions of `at`.
+    """
+    upper = at.problem.upper
     if proof.productions is None:
         return at.decision
-    inputs = inputs.with_values(production=np.nan_to_num(proof.productions))
+    inputs = at.equilibrium.inputs.with_values(production=np.nan_to_num(proof.productions))
     return np.where(upper.is_production, upper.decide(inputs), at.decision)
 
 
 def relaxed_decision(at: Trial) -> Floats:
-    """Return what the first relaxation suggests above `at`. A refused model suggests nothing."""
+    """Return the decisions at the root relaxation's optimum, as a start for beating the point `at`.
+
+    If the model cannot be relaxed, or has no room above `at`, they are the decisions of `at`.
+    """
     with suppress(ModelError):
         return first_bound(at, at.equilibrium.total_trips, is_quiet=True)[1]
     return at.decision

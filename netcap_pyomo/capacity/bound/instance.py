@@ -1,4 +1,4 @@
-"""All that a proof knows of a problem: the flow system, as linear functions of its quantities."""
+"""The data from which upper bounds are proven: both levels, as matrices and cost functions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,84 +12,103 @@ from netcap_pyomo.capacity.bound.routes import Trees
 from netcap_pyomo.formulation.system import FlowSystem
 
 QUANTITIES = ("loading", "production", "trips", "pair_cost", "added", "total", "scale")
-"""What a box bounds, in order. Each is a variable of that name in models/relaxation.py."""
+"""The kinds of quantity that a box bounds, in order: the loads, the productions, the choices'
+trips, the O-D pairs' least costs, added variables, the total of trips, and the logit's scales. Each
+is a variable of that name in models/relaxation.py."""
 HORIZON = 1e20
 """The most trips that a proof considers. It makes the first box finite."""
 
 
 @dataclass(frozen=True, eq=False)
 class Logit:
-    """Choice w of set s has size_w z_s exp(−θ_s (k_w + travel cost)) trips, for some scale z_s."""
+    """The parameters of the logit by which trips choose their destinations, as a proof needs them.
+
+    Choice w of choice set s has size_w z_s exp(−θ_s (k_w + travel cost)) trips. The scale z_s is
+    whatever makes the set's choices add up to its supply.
+    """
 
     dispersion: Floats
     """By choice set: θ."""
     constant: Floats
-    """By choice: k."""
+    """By choice: the constant part k of its cost."""
     holds: Bools
     """By choice: whether it is known to follow the logit. If not, it may take any share."""
     commodities: sp.csr_array
     """Choices × commodities: the weight of each least cost in the travel cost."""
     loads: sp.csr_array
-    """Choices × loads: the weight of each load's cost in it."""
+    """Choices × loads: the weight of each load's cost in the travel cost."""
     rate: Floats
     """By tree: θ times the weight of its least costs, which all its logit choices share."""
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """A proof gives an interval to everything that can vary, so all of that is in one vector.
+    """A bilevel problem in the form that the branch and bound works on.
 
-    It holds the QUANTITIES. The added ones are the lower level's extras, and the decisions other
-    than productions. Each matrix here has a column for each, and a last one for a constant.
+    A proof gives an interval to everything that can vary, so all of that is in one vector, in the
+    order of QUANTITIES. The added quantities are the variables that a model file adds to the lower
+    level, and the decisions other than productions. Each matrix here has a row for each linear
+    function, a column for each quantity, and a last column for the constant.
     """
 
     system: FlowSystem
     trees: Trees
     place: dict[str, slice]
-    """Where each quantity lies in the vector."""
+    """Where each kind of quantity lies in the vector."""
     ends: Floats
-    """The low and the high ends of the quantities, as the models declare them."""
+    """A row of lower and a row of upper bounds of the quantities, as the models declare them."""
     rules: sp.csr_array
     """The upper level's limits, each of which is at most 0."""
     balances: sp.csr_array
-    """Each is 0: a set's choices less its supply; and last, the trips counted less the total."""
+    """Rows that equal 0: each set's choices less its supply, and last, all trips less the total."""
     supply: sp.csr_array
+    """By choice set: the trips that it shares out among its choices."""
     demand: sp.csr_array
+    """By commodity: the flow that must be routed."""
     direct_load: sp.csr_array
+    """By load: the part that comes from no route, such as a zone's arrivals."""
     cost: Callable[[Floats], Floats] | None = None
-    """Every load's cost, which never falls as the load rises. None leaves routing free."""
+    """Maps loads to their costs, which never fall as loads rise. None allows any routing."""
     logit: Logit | None = None
     relaxed: tuple[str, ...] = ()
     """What the proof leaves out, in words."""
 
     @cached_property
     def roads(self) -> Ints:
-        """The loads that some arc adds to."""
+        """The numbers of the loads that routes add to, such as the flows of links and turns."""
         return np.unique(self.system.arc_load.indices)
 
     @cached_property
     def fixed_load(self) -> Floats:
-        """By load: the constant part of its direct load."""
+        """The constant part of each load, such as a zone's fixed arrivals or background traffic."""
         return self.direct_load[:, [-1]].toarray()[:, 0]
 
     def arc_costs(self, cost: Floats) -> Floats:
-        """Turn the costs of the loads into those of layers × edges."""
+        """Return the costs of the road graph's edges, as layers × edges, given costs by load."""
         return (self.system.arc_cost @ cost).reshape(self.system.commodities.is_open.shape)
 
     @cached_property
     def most_flow(self) -> sp.csr_array:
-        """By arc: an upper bound on its flow, from the first load that it adds to."""
+        """Linear functions of the quantities that bound the flow on each arc from above.
+
+        An arc's flow is bounded by the first load that it adds to, or else by the total demand.
+        """
         weights = self.system.arc_load
-        is_gauged = (np.diff(weights.indptr) > 0) & (weights.data > 0).all()
-        first = weights.indptr[:-1][is_gauged]
-        places = np.flatnonzero(is_gauged), weights.indices[first]
-        gauge = sp.csr_array((1 / weights.data[first], places), weights.shape[::-1])
-        return gauge @ self._routed + self._all_demand(1.0 * ~is_gauged)
+        has_load = (np.diff(weights.indptr) > 0) & (weights.data > 0).all()
+        first = weights.indptr[:-1][has_load]
+        places = np.flatnonzero(has_load), weights.indices[first]
+        per_load = sp.csr_array((1 / weights.data[first], places), weights.shape[::-1])
+        return per_load @ self._routed + self._all_demand(1.0 * ~has_load)
 
     @cached_property
     def implied(self) -> sp.coo_array:
-        """The rules, and what the balances imply without naming any flow. Each is at most 0."""
-        weights, trees = self.system.arc_load, self.trees
+        """The linear inequalities in the quantities alone, for feasibility-based bound tightening.
+
+        They are the upper level's rules, the balances, and what conservation of flow implies
+        without a variable for any flow. Each row is at most 0.
+        """
+        weights = self.system.arc_load
+        trees = self.trees
         parts = (
             *(self.rules, self.balances, -self.balances, -self.demand),
             trees.members @ self.demand - trees.leaving @ self.most_flow,
@@ -100,15 +119,17 @@ class Instance:
 
     @property
     def _routed(self) -> sp.csr_array:
-        """By load: the part of it that the arcs carry."""
+        """Linear functions of the quantities that give the part of each load due to routes."""
         return sp.eye_array(*self.direct_load.shape, format="csr") - self.direct_load
 
     def _all_demand(self, factors: Floats) -> sp.csr_array:
-        """Return multiples of an upper bound on the sum of all demands, which no path exceeds.
+        """Return linear functions that bound the total demand from above, each times a factor.
 
-        Adding the balances, which are 0, puts the total of trips in the place of the choices.
+        No arc carries more than that total. Adding the balances, which are 0, writes it in terms of
+        the total of trips in place of the choices.
         """
-        summed, choices = self.demand.sum(0), self.place["trips"]
+        summed = self.demand.sum(0)
+        choices = self.place["trips"]
         summed -= (summed[choices] * self.system.size).max(initial=0) * self.balances.sum(0)
         summed[choices] = 0.0
         return sp.csr_array(factors[:, None]) @ sp.csr_array(summed[None])

@@ -1,4 +1,4 @@
-"""What intervals of costs imply for shortest paths: their costs, and the edges that they may use.
+"""Bounds shortest paths when costs are known only as intervals, and rules out edges that none uses.
 
 For one source let π_n be the least cost to node n, and lead[m, n] an upper bound on π_n − π_m.
 That is at most the distance from m to n at the high costs. A shortest path enters m by some edge
@@ -21,24 +21,36 @@ _TIE = 1e-9
 
 
 class Routes(NamedTuple):
+    """What is known of the shortest paths from each source when costs lie in given intervals.
+
+    π_n is the least cost from a tree's source to node n.
+    """
+
     usable: Bools
-    """Trees × edges: whether it may be on a shortest path to one of the tree's sinks."""
+    """Trees × edges: whether the edge may be on a shortest path to one of the tree's sinks."""
     low: Floats
     """Trees × nodes: the least that π_n can be."""
     high: Floats
+    """Trees × nodes: the most that π_n can be."""
     rise: Floats
     """Trees × edges: the least that π_head − π_tail can be."""
 
 
 class Trees:
-    """Commodities with one choice set, source and layer share a tree, and so one flow on each edge.
+    """The road graph as seen from each origin, for bounding shortest paths and origin-based flows.
 
-    A plain case has one for each origin. Costs come as layers × edges, and are not negative.
+    A *tree* is the commodities that share a choice set, a source and a layer (a vehicle class), and
+    so share their shortest paths. It needs only one flow on each edge, and a plain case has one
+    tree for each origin. `tail` and `head` are indexed by edge, `through` by node, `sink` and `of`
+    (its tree) by commodity, and `choice_set`, `source` and `layer` by tree. Costs are given as
+    layers × edges, and are not negative.
     """
 
     def __init__(self, commodities: Commodities, set_of: Ints) -> None:
-        self.tail, self.head = tail, head = commodities.graph.tail, commodities.graph.head
-        self.through, self.sink = commodities.graph.through, commodities.sink
+        self.tail = tail = commodities.graph.tail
+        self.head = head = commodities.graph.head
+        self.through = commodities.graph.through
+        self.sink = commodities.sink
         keys = np.column_stack([set_of, commodities.source, commodities.layer])
         keys, self.of = np.unique(keys, axis=0, return_inverse=True)
         self.choice_set, self.source, self.layer = keys.T
@@ -46,10 +58,13 @@ class Trees:
         places = self.of[moving], moving
         self.members = sp.csr_array((np.ones(len(moving)), places), (len(keys), len(self.of)))
         """Trees × commodities: those whose trips take some edge."""
-        source, self._onward = self.source[:, None], commodities.is_open & self.through[tail]
+        source = self.source[:, None]
+        self._onward = commodities.is_open & self.through[tail]
+        """Layers × edges: those by which a path that is under way may go on."""
         self._open = commodities.is_open[self.layer] & (head != source) & (head != tail)
+        """Trees × edges: those that the tree's paths may take at all."""
         self._open &= self.through[tail] | (tail == source)
-        usable = np.array([self._leading_on(i, edges) for i, edges in enumerate(self._open)])
+        usable = np.array([self._leading_to_sinks(i, edges) for i, edges in enumerate(self._open)])
         unknown = np.full((len(usable), len(self.through)), np.inf)
         self.free = Routes(usable, -unknown, unknown, np.full(usable.shape, -np.inf))
         """The routes when nothing is known of the costs."""
@@ -59,11 +74,16 @@ class Trees:
         """Trees × arcs: those on which the tree's paths start."""
 
     def shortest(self, lows: Floats, highs: Floats, before: Bools) -> Routes:
-        """Return the routes for any costs between those, on edges that were usable `before`."""
-        tail, head, found = self.tail, self.head, []
+        """Bound every tree's shortest paths, for all edge costs between `lows` and `highs`.
+
+        `before` marks, as trees × edges, the edges that have not been ruled out already.
+        """
+        tail, head = self.tail, self.head
+        found = []
         between = list(map(self._distances, self._onward, highs))
         for i, (source, layer) in enumerate(zip(self.source, self.layer, strict=True)):
-            usable, low = before[i].copy(), lows[layer]
+            usable = before[i].copy()
+            low = lows[layer]
             nearest = self._distances(usable, low, source)
             farthest = self._distances(self._open[i], highs[layer], source)
             through_edge = nearest[tail] + low
@@ -72,24 +92,29 @@ class Trees:
             lead = np.full(between[layer].shape, -np.inf)
             lead[source] = farthest
             edges = np.flatnonzero(usable)[np.argsort(nearest[tail[usable]], kind="stable")]
-            self._spread(lead, between[layer], edges, low)
-            usable = self._leading_on(i, usable & (low <= lead[tail, head] + tie))
+            self._propagate_leads(lead, between[layer], edges, low)
+            usable = self._leading_to_sinks(i, usable & (low <= lead[tail, head] + tie))
             nearest = self._distances(usable, low, source)
             found.append((usable, nearest, farthest, -lead[head, tail]))
         return Routes(*map(np.array, zip(*found, strict=True)))
 
     def is_detour(self, costs: Floats, usable: Bools) -> Bools:
-        """Trees × edges: whether π_tail + t exceeds π_head at those costs, over usable edges."""
+        """Mark, as trees × edges, the usable edges that are on no shortest path at given costs."""
         least = np.array(list(map(self._distances, usable, costs[self.layer], self.source)))
         extra = least[:, self.tail] + costs[self.layer] - least[:, self.head]
         return usable & (extra > _TIE * costs[np.isfinite(costs)].sum())
 
-    def _spread(self, lead: Floats, between: Floats, edges: Ints, low: Floats) -> None:
-        """Raise each row of `lead` from nothing until it allows for every path to its node."""
+    def _propagate_leads(self, lead: Floats, between: Floats, edges: Ints, low: Floats) -> None:
+        """Fill in `lead[m, n]`, an upper bound on how much dearer node n is to reach than m.
+
+        This is a label-correcting pass over the `edges`, at their `low` costs. Only the source's
+        row is set on entry. `between` holds the distances between all nodes at the high costs.
+        """
         steps = list(zip(*(x[edges].tolist() for x in (self.tail, self.head, low)), strict=True))
         changed = set(range(len(lead)))
         while changed:
-            before, changed = changed, set()
+            before = changed
+            changed = set()
             for tail, head, cost in steps:
                 if tail in before or tail in changed:
                     row = np.minimum(lead[tail] - cost, between[head])
@@ -97,9 +122,10 @@ class Trees:
                         np.maximum(lead[head], row, out=lead[head])
                         changed.add(head)
 
-    def _leading_on(self, tree: int, usable: Bools) -> Bools:
-        """Return those of the usable edges from which the others lead to a sink."""
-        end, sinks = len(self.through), self.sink[self.of == tree]
+    def _leading_to_sinks(self, tree: int, usable: Bools) -> Bools:
+        """Mark the usable edges from which other usable edges lead to a tree's destinations."""
+        end = len(self.through)  # An extra node, behind all the sinks.
+        sinks = self.sink[self.of == tree]
         rows = np.concatenate([self.head[usable], np.full(len(sinks), end)])
         columns = np.concatenate([self.tail[usable], sinks])
         backwards = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(end + 1, end + 1))
@@ -107,8 +133,13 @@ class Trees:
         return usable & np.isin(self.head, reached)
 
     def _distances(self, usable: Bools, cost: Floats, source: int | None = None) -> Floats:
-        """Parallel edges and zero costs stay entries of their own, which the search honours."""
-        edges, size = np.flatnonzero(usable & np.isfinite(cost)), len(self.through)
+        """Return least costs over the usable edges by Dijkstra's algorithm, from `source` by node.
+
+        Without a source, the result is nodes × nodes.
+        """
+        # The matrix is built by hand, so that parallel edges and zero costs stay separate entries.
+        size = len(self.through)
+        edges = np.flatnonzero(usable & np.isfinite(cost))
         edges = edges[np.argsort(self.tail[edges])]
         starts = np.searchsorted(self.tail[edges], np.arange(size + 1)).astype(np.int32)
         graph = sp.csr_array((cost[edges], self.head[edges].astype(np.int32), starts), (size, size))
