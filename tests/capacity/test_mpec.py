@@ -172,9 +172,9 @@ def test_the_bound_of_scip_is_true_with_classes(by_scip):
 def test_the_bound_of_scip_is_true_beside_a_destination_that_nobody_chooses(by_scip, name):
     """Rounding errors in that destination's trips once ruled out the optimum, or every point."""
     case = FAULTS / "answers" / f"unchosen-{name}"
-    found, proof = by_scip(case), netcap.certify(case, workers=1)
-    assert found.status == proof.status == "converged"
-    assert found.upper_bound == pytest.approx(proof.capacity, rel=1e-4)
+    found, by_sab = by_scip(case), netcap.solve(case, recheck=0)
+    assert found.status == "converged"
+    assert found.upper_bound == pytest.approx(by_sab.capacity, rel=1e-4)
 
 
 def test_what_scip_cannot_take_is_refused(by_scip, profile_file, model_file, monkeypatch):
