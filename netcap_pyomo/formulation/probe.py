@@ -105,7 +105,7 @@ class Probe:
         products = totals(self.commodity, by_path * expected, count)
         ratio = np.divide(products, squares, np.ones(count), where=squares > 0)
         is_misfit = np.abs(by_path - ratio[self.commodity] * expected) > _SAME * np.abs(by_path)
-        return ratio, (ratio > 0) & (totals(self.commodity, 1.0 * is_misfit, count) == 0)
+        return ratio, (ratio > 0) & (totals(self.commodity, is_misfit.astype(float), count) == 0)
 
 
 def _without_links(graph: RoadGraph) -> sp.csc_array:
