@@ -5,7 +5,7 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 
 PACKAGE = Path(__file__).resolve().parent
 # A wheel carries them inside the package. In a checkout they stand beside it, ready to edit.

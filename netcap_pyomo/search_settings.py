@@ -136,6 +136,8 @@ class SabSettings(Section):
     polishing_steps: int = Field(default=40, gt=0)
 
     # Climbs that serve other questions than the capacity itself.
+    max_closures: int = Field(default=24, ge=0)
+    """So many decided sizes that may be 0 are also tried the other way, open or closed."""
     max_designs: int | None = Field(default=None, gt=0)
     design_radius: float = Field(default=0.3, gt=0)
     design_tolerance: float = Field(default=1e-5, gt=0)

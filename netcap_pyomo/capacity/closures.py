@@ -15,8 +15,6 @@ from netcap_pyomo.capacity.start import inside
 from netcap_pyomo.errors import ModelError, SolverError, SolverSetupError, StoppedError
 from netcap_pyomo.tables.findings import listing
 
-_MOST_TRIED = 24
-"""Each try is a climb of its own, so no more facilities than this are tried."""
 _LEAST_GAIN = 1e-6
 """A change is kept if it gains more than this share of the objective's scale."""
 
@@ -26,21 +24,23 @@ def try_closures(search: Search) -> None:
 
     The facilities tried are those whose size is a continuous decision that may be 0.
     """
-    problem, upper = search.problem, search.problem.upper
+    problem = search.problem
+    upper = problem.upper
+    most = problem.plan.max_closures
     at = search.best or search.closest
     low, high = upper.implied_bounds()
     closable = np.flatnonzero(upper.closes(low) & ~upper.closes(high))
     is_sab = problem.profile.method == "sab" and not problem.profile.file
-    if at is None or not len(closable) or not is_sab or search.status == "stopped":
+    if at is None or not (most and len(closable) and is_sab) or search.status == "stopped":
         return
     # The sizes that the search has brought nearest to 0 come first.
     closable = closable[np.argsort((at.decision / upper.scale)[closable], kind="stable")]
-    if len(closable) > _MOST_TRIED:
+    if len(closable) > most:
         problem.control.notice(
-            f"Opening or closing was tried for only {_MOST_TRIED} of the sizes that may be 0, and "
-            f"not for {listing([upper.names[k] for k in closable[_MOST_TRIED:]])}."
+            f"Opening or closing was tried for only {most} of the sizes that may be 0, and "
+            f"not for {listing([upper.names[k] for k in closable[most:]])}."
         )
-    for changed in closable[:_MOST_TRIED].tolist():
+    for changed in closable[:most].tolist():
         decision = at.decision.copy()
         was_closed = upper.closes(decision)[changed]
         decision[changed] = min(upper.scale[changed], high[changed]) if was_closed else 0.0

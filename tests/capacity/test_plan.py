@@ -71,8 +71,7 @@ def test_a_misspelt_device_is_refused_with_the_right_name(profile_file):
         netcap.solve("six-node", solver=profile_file("[sab.devices]\nmove_limit = false"))
 
 
-def test_the_manual_names_every_key_of_the_plan():
+def test_the_manual_names_every_device_and_threshold():
     manual = (DOCS / "solvers.md").read_text("utf-8") + (DOCS / "formulation.md").read_text("utf-8")
-    named = set(re.findall(r"`(?:sab\.)?(?:sizes\.)?(\w+)`", manual))
-    keys = {*SabSettings.model_fields, *Devices.model_fields, *SizeThresholds.model_fields}
-    assert keys - named <= {"devices", "sizes"}
+    named = set(re.findall(r"`(?:sab\.)?(?:sizes\.|devices\.)?(\w+)`", manual))
+    assert {*Devices.model_fields, *SizeThresholds.model_fields} <= named

@@ -72,9 +72,10 @@ class LpSolver:
         slopes below the share `least_slope` of their row's largest.
         """
         # Scale the steps and the gains to about 1, and the rows to at most that.
-        reach = np.maximum(np.maximum(upper, -lower), 1e-300)
-        lower = lower / reach
-        upper = upper / reach
+        reach = np.maximum(upper, -lower)
+        step_unit = np.where(reach > 0, reach, 1.0)
+        lower = lower / step_unit
+        upper = upper / step_unit
         gain = gain * reach
         gain_unit = np.abs(gain).max(initial=0) or 1.0
         slopes = tangents.slopes * reach
