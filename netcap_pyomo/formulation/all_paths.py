@@ -25,9 +25,10 @@ _LARGEST_WEIGHT = 1e100
 
 
 def list_all_paths(roads: Commodities, node_after: Ints, most: int) -> list[list[tuple[int, ...]]]:
-    """Return each commodity's loop-free paths, as tuples of arcs. Refuse more than `most` in all.
+    """List every loop-free path of each commodity (one OD pair and class), as tuples of arcs.
 
-    `node_after` holds the node at the head of each link.
+    `node_after` holds the node at the head of each link. Raises InputError if there are more than
+    `most` paths in all, or if the search for them would take too many steps.
     """
     trees = _search_trees(roads, node_after)
     paths: list[list[tuple[int, ...]]] = [[] for _ in roads.ids]
@@ -52,14 +53,21 @@ def list_all_paths(roads: Commodities, node_after: Ints, most: int) -> list[list
 
 
 def refuse_hopeless_search(roads: Commodities, node_after: Ints, most: int) -> None:
-    """Raise InputError if a quick sample shows that the paths are far too many to list."""
+    """Raise InputError if a quick random sample shows far more loop-free paths than `most`.
+
+    A search that would take far too many steps is refused too. `node_after` holds the node at the
+    head of each link.
+    """
     size = _estimate(_search_trees(roads, node_after))
     if max(size.paths, size.steps / _STEPS_PER_PATH) > _SAFETY_FACTOR * most:
         raise _too_large(size.paths, most)
 
 
 def _too_large(paths: float, most: int) -> InputError:
-    """Return the error for a set of all paths that is too large to list, or to search for."""
+    """Return the error that says that the network's loop-free paths cannot all be listed.
+
+    It blames their estimated number, `paths`, if that exceeds `most`, and else the search's length.
+    """
     if paths > most:
         reason = f"It has an estimated {paths:.2g} paths or more, and the most is {most:,}."
     else:
@@ -84,7 +92,7 @@ class _Adjacency(NamedTuple):
 
     @classmethod
     def of(cls, roads: Commodities, node_after: Ints) -> "_Adjacency":
-        """Convert the commodities' graph to adjacency lists."""
+        """Convert the road graph to adjacency lists. `node_after` holds each link's head node."""
         graph = roads.graph
         leaving: list[list[tuple[int, int]]] = [[] for _ in graph.through]
         for edge, (tail, head) in enumerate(zip(graph.tail, graph.head, strict=True)):
@@ -118,7 +126,10 @@ class _Walk(NamedTuple):
 
 
 class _SearchTree:
-    """The loop-free walks from one source, for the commodities that share a source and a layer."""
+    """The tree of loop-free partial paths from one origin, which a depth-first search explores.
+
+    It serves the commodities (OD pairs) that start there and share the same open arcs.
+    """
 
     def __init__(self, roads: Commodities, commodities: range, network: _Adjacency) -> None:
         """Start the search at the source of these commodities, with a walk of no arcs."""
@@ -131,7 +142,7 @@ class _SearchTree:
         self._sinks = sum(1 << sink for sink in self._commodity_at)
 
     def commodity_served_by(self, walk: _Walk) -> int | None:
-        """Return the commodity of which this walk is a complete path, if there is one."""
+        """Return the commodity whose destination this walk has just first reached, or else None."""
         return self._commodity_at.get(walk.vertex) if walk.is_first_visit else None
 
     def extensions(self, walk: _Walk) -> list[_Walk]:
@@ -158,7 +169,10 @@ class _SearchTree:
 
 
 def _search_trees(roads: Commodities, node_after: Ints) -> list[_SearchTree]:
-    """Return a search tree for each run of commodities that share a source and a layer."""
+    """Set up a path search for each group of commodities with the same origin and open arcs.
+
+    `node_after` holds the node at the head of each link.
+    """
     network = _Adjacency.of(roads, node_after)
     spans = pairwise(roads.tree_start.tolist())
     return [_SearchTree(roads, range(first, last), network) for first, last in spans]
@@ -172,9 +186,10 @@ class _SearchSize(NamedTuple):
 
 
 def _estimate(trees: list[_SearchTree]) -> _SearchSize:
-    """Estimate the size of the search for all paths by Knuth's method, with a fixed seed.
+    """Estimate how many steps the search for all paths takes, and how many paths it finds.
 
-    A random probe down a tree stands for as many walks as the product of the choices that it had.
+    This is Knuth's method, with a fixed seed: a random descent of a search tree stands for as many
+    walks as the product of the numbers of branches that it chose among.
     """
     random = Random(0)
     probes = 0

@@ -33,9 +33,10 @@ def _bundled_digests() -> set[str]:
 
 
 def model_key(case: Case, formulation: Formulation) -> str | None:
-    """Return the cache key of a lower level: a digest of the case, the model files and the code.
+    """Return the disk cache's key for a lower level: a digest of the case, model files and code.
 
-    Returns None if it is not to be cached, because it is small or a user's file builds it.
+    Returns None if it is not to be cached: the case is small or cannot be pickled, or a user's file
+    builds or amends the lower level.
     """
     files = formulation.lower_files
     if len(case.travellers.ids) + len(case.network.links) < _LEAST_SIZE or not are_bundled(files):

@@ -23,10 +23,11 @@ Describe = Callable[[int], str]
 
 
 def close_facilities(system: FlowSystem, closed_loads: Ints, describe: Describe) -> FlowSystem:
-    """Return a copy of a flow system in which no path and no choice uses a closed facility.
+    """Return a copy of a flow system in which nobody uses the given links, turns or car parks.
 
-    `closed_loads` holds their positions among the loads. Raises ModelError if that leaves some
-    trips with no way to travel.
+    `closed_loads` holds their positions in `system.loads`, and `describe` names one for a message.
+    Raises ModelError if an OD pair is left with no path, or if the model adds traffic to one of
+    them that cannot go another way.
     """
     uses_closed = abs(system.arc_load[closed_loads]).sum(0) > 0
     commodities = without_arcs(system.commodities, uses_closed)
@@ -43,7 +44,7 @@ def close_facilities(system: FlowSystem, closed_loads: Ints, describe: Describe)
 
 
 def without_arcs(commodities: Commodities, is_removed: Bools) -> Commodities:
-    """Return the commodities on a road graph that lacks the marked arcs."""
+    """Return a copy of the commodities that may no longer use the arcs marked in `is_removed`."""
     is_open = commodities.is_open & ~is_removed.reshape(commodities.is_open.shape)
     return replace(commodities, is_open=is_open)
 
@@ -56,7 +57,10 @@ def pair_without_path(commodities: Commodities) -> int | None:
 
 
 def require_no_given_load(system: FlowSystem, inputs: Inputs, describe: Describe) -> None:
-    """Refuse inputs that send trips with no other choice, such as fixed trips, into a closure."""
+    """Raise ModelError if traffic that has no alternative must use a closed facility.
+
+    An example is fixed trips to a car park with 0 spaces. `describe` names the facility.
+    """
     if not len(system.closed_loads):
         return
     is_loaded = system.direct_load.given(inputs)[system.closed_loads] != 0
@@ -69,10 +73,11 @@ def require_no_given_load(system: FlowSystem, inputs: Inputs, describe: Describe
 
 
 def _choices_left_open(system: FlowSystem, closed_loads: list[int], describe: Describe) -> Bools:
-    """Return, by choice, whether it is still open once those that park in a closure are closed.
+    """Tell for each destination or mode choice whether it is still available after closures.
 
-    Traffic that a balance adds to a road directly, such as cruising for a space, cannot be sent
-    another way, and is refused.
+    `closed_loads` holds the positions of the closed facilities. A choice that parks in one is lost.
+    Raises ModelError for other variable traffic that the model adds to one directly and not along a
+    path, such as cruising for a space, since that cannot be rerouted.
     """
     choices = len(system.is_open)
     car_parks = system.loads.span("arrivals")

@@ -36,7 +36,10 @@ class Commodities:
 
     @classmethod
     def of(cls, case: Case) -> "Commodities":
-        """Return a case's commodities, with a layer for each class, before any model edits them."""
+        """Return a case's OD pairs by vehicle class, on its road graph, before any model edits.
+
+        Each class gets its own layer, which is a copy of the edges with those open to it marked.
+        """
         travellers = case.travellers
         node = case.zones.node
         graph = road_graph(case.network, node)
@@ -59,10 +62,10 @@ class Commodities:
 
     @cached_property
     def tree_start(self) -> Ints:
-        """The offsets that split the commodities into runs with the same source and layer.
+        """The offsets of the groups of commodities that one shortest-path tree can serve.
 
-        One shortest-path tree serves such a run: tree t has the commodities
-        `tree_start[t]:tree_start[t + 1]`.
+        Group t is `tree_start[t]:tree_start[t + 1]`. Its commodities have the same origin and the
+        same layer (copy of the network, such as one vehicle class's).
         """
         changes = (np.diff(self.source) != 0) | (np.diff(self.layer) != 0)
         return np.flatnonzero(np.concatenate([[True], changes, [True]]))

@@ -48,10 +48,10 @@ def sizes_in_case(case: Case) -> Floats:
 
 
 def require_valid_sizes(model: Any, case: Case) -> None:
-    """Refuse a model that makes a size negative, or limits a facility that the case does not.
+    """Raise ModelError if a model sets a capacity or a number of spaces that cannot be used.
 
-    The models hold no limit and no congestion for an unlimited facility, so a size given to it
-    later would be ignored. It may still be closed, by fixing its size at 0.
+    That is one fixed below 0, or one freed or made finite where the case has it unlimited: the
+    models hold no limit or congestion there, so it would be ignored. Fixing it at 0 is allowed.
     """
     for entry, size in zip(size_variables(model, case), sizes_in_case(case), strict=True):
         if entry.fixed and entry.value is not None and entry.value < 0:

@@ -39,7 +39,10 @@ _SAME_CURVATURE = 1e-12
 
 
 class Domain(NamedTuple):
-    """The largest load at which each cost is still finite and rising, for some input values."""
+    """The largest load up to which each link's or car park's cost is finite and does not fall.
+
+    It holds for as long as the inputs at `shaping_inputs`, such as capacities, have these `values`.
+    """
 
     shaping_inputs: Ints
     """The positions of the inputs that the costs' slopes depend on. No other can move a pole."""
@@ -50,10 +53,11 @@ class Domain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """The cost functions of all loads and choices, compiled for evaluation at any inputs.
+    """The compiled cost functions of a model's links, car parks, turns and travel choices.
 
-    They come from the terms of the objective that hold one load or one choice. `loads` and
-    `choices` are indexed as in the flow system.
+    `loads` gives each facility's cost by its flow, and `choices` each destination's or mode's cost
+    by its trips. Both are derivatives of the objective's terms in that one variable, and can be
+    evaluated at any prices, capacities and other inputs.
     """
 
     loads: Batch
@@ -78,7 +82,11 @@ class Costs:
         return self._at(inputs, self.choices, ChoiceCosts)
 
     def _at(self, inputs: Inputs, batch: Batch, kind: type) -> Any:
-        """Return a `kind` of cost functions, made anew only if an input of `batch` has changed."""
+        """Return `kind` (LoadCosts or ChoiceCosts) at these inputs, reusing the last if possible.
+
+        It is made anew only if an input that the compiled functions `batch` read has changed.
+        Productions and capacities of 0 are first replaced by tiny numbers.
+        """
         production = np.maximum(inputs["production"], LEAST_SUPPLY * self.flow_scale)
         vector = inputs.with_least_sizes().with_values(production=production).vector
         used = vector[batch.used]
@@ -101,7 +109,7 @@ class LoadCosts:
         self.scale = costs.flow_scale
 
     def stated(self, load: Floats) -> Floats:
-        """Return the costs exactly as the model's formulas give them, even past a pole."""
+        """Return each facility's cost at its load by the model's own formula, even past a pole."""
         return self._curves.values(np.maximum(load, NO_LOAD))
 
     def at(self, load: Floats) -> Floats:
@@ -112,7 +120,10 @@ class LoadCosts:
         return self.stated(inside) + (load - inside) * self.slope(load)
 
     def slope(self, load: Floats) -> Floats:
-        """Return the derivative of each cost by its own load, which is never below 0."""
+        """Return the derivative of each cost by its own load, clipped so that it is not negative.
+
+        A load above `max_load`, where the cost stops being valid, is taken as `max_load`.
+        """
         return np.fmax(self._curves.slopes(np.minimum(load, self.max_load)), 0)
 
     def by_inputs(self, load: Floats) -> sp.csr_array:
@@ -120,7 +131,10 @@ class LoadCosts:
         return self._curves.by_parameters(load)
 
     def has_pole(self, load: int) -> bool:
-        """Tell whether the cost of load number `load` ends in a pole, and not by falling."""
+        """Tell whether the cost of facility number `load` blows up at the end of its valid range.
+
+        It is False for a cost that merely starts to fall there, or that rises for ever.
+        """
         end = np.where(np.isfinite(self.max_load), self.max_load, 0)
         at_end = self.stated(end)[load]
         just_past = self.stated(_JUST_PAST * end)[load]
@@ -128,9 +142,10 @@ class LoadCosts:
 
     @cached_property
     def max_load(self) -> Floats:
-        """The largest load up to which each cost is finite and never falls, or inf if it has none.
+        """By facility: the largest load up to which its cost is finite and never falls, or inf.
 
-        It is a little short of the true end. A pole shows as a cost that falls between two samples.
+        It is found by sampling and bisection, and is a little short of the true end, such as a
+        pole.
         """
         known = self._known_domain
         if known and np.array_equal(self._input_vector[known.shaping_inputs], known.values):
@@ -141,13 +156,16 @@ class LoadCosts:
             return self._find_max_load()
 
     def _all_rise(self) -> bool:
-        """Tell whether every cost is finite and rising at all sampled loads, in one evaluation."""
+        """Tell whether every cost is finite and never falls over a wide grid of sample loads."""
         loads = np.append(NO_LOAD, self.scale * _SAMPLED_LOADS)
         costs, slopes = self._curves.on_grid(loads)
         return bool(_rises(costs[:-1], costs[1:], slopes[1:] * loads[1:, None]).all())
 
     def _find_max_load(self) -> Floats:
-        """Find the load at which each cost stops rising, by sampling upwards and then bisecting."""
+        """Find by sampling and bisection the load up to which each cost is finite and never falls.
+
+        Returns a little less than that load, or inf where no sample shows an end.
+        """
         size = self._curves.size
         last_good = np.zeros(size)
         first_bad = np.full(size, np.inf)
@@ -173,17 +191,20 @@ class LoadCosts:
 
 
 def _rises(cost_before: Floats, cost: Floats, slope_times_load: Floats) -> Bools:
-    """Tell for each cost whether it is finite, no lower than before, and not now falling."""
+    """Tell for each cost whether it is finite, no lower than `cost_before`, and not falling.
+
+    `slope_times_load` is its derivative times its load. Both comparisons allow for rounding.
+    """
     rounding = _ROUNDING * np.abs(cost_before)
     return np.isfinite(cost) & (cost >= cost_before - rounding) & ~(slope_times_load < -rounding)
 
 
 class ChoiceCosts:
-    """The cost that each choice bears apart from its travel, as a function of its amount q.
+    """The cost of each destination or mode choice, apart from travel, as a function of its trips q.
 
-    For a plain logit that is (ln q) / θ + k, with a constant k. For the choices listed in
-    `non_logit`, k depends on q too. All arrays are by choice. Amounts and costs are per unit of
-    supply, in which the choices of one set can be compared.
+    For a plain logit with dispersion θ that is (ln q) / θ + k, with a constant k. For the choices
+    listed in `non_logit`, k depends on q too. All arrays are by choice. Amounts and costs are in
+    the unit of the origin's production (its supply), so that an origin's choices can be compared.
     """
 
     def __init__(self, costs: Costs, input_vector: Floats) -> None:
@@ -199,15 +220,18 @@ class ChoiceCosts:
             self._constant = self._values(1.0)
 
     def _values(self, amount: Floats | float) -> Floats:
-        """Return each choice's cost at an amount, both per unit of supply."""
+        """Return each choice's cost, apart from travel, when it takes `amount` of a production."""
         return self._size * self._curves.values(self._size * amount)
 
     def _slopes(self, amount: Floats | float) -> Floats:
-        """Return the derivative of each choice's cost by its amount, both per unit of supply."""
+        """Return the slope of each choice's cost by the `amount` of production that it takes."""
         return self._size**2 * self._curves.slopes(self._size * np.maximum(amount, NO_LOAD))
 
     def constant(self, amount: Floats) -> Floats:
-        """Return what is left of each choice's cost at these amounts q, less (ln q) / θ."""
+        """Return each choice's cost at its trips q = `amount`, less the logit's term (ln q) / θ.
+
+        θ is the dispersion. For a plain logit the result does not depend on q.
+        """
         if not len(self.non_logit):
             return self._constant
         amount = np.maximum(amount, _TINY_AMOUNT)
@@ -219,8 +243,8 @@ class ChoiceCosts:
     def inverse_curvature(self, amount: Floats) -> Floats:
         """Return the reciprocal of the objective's second derivative by each choice's amount.
 
-        That is the amount that the choice loses per unit of added cost, if the logsum stays the
-        same. For a plain logit it is θ q.
+        That is the trips that the choice loses per unit of added cost, if the logsum stays the
+        same. For a plain logit it is the dispersion times the amount.
         """
         if len(self.non_logit):
             return 1 / self._slopes(amount)

@@ -62,31 +62,37 @@ class Formulation:
 
     @property
     def effective_edits(self) -> list[ModelFile]:
-        """The user's files, less those that later ones replace entirely."""
+        """The user's model files that have an effect: all but those that later files override."""
         winners = {self.defining(hook)[-1] for hook in REPLACEMENTS}
         return [file for file in self.edits if file in winners or file.hooks & set(AMENDMENTS)]
 
     def edited(self, hook: str) -> list[ModelFile]:
-        """Return the user's files that define a hook, other than unedited copies of stock files."""
+        """Return the user's files that define the function `hook`, less copies of stock files."""
         files = [file for file in self.edits if hook in file.hooks]
         return [file for file in files if all(file.code != stock.code for stock in self.stock)]
 
     def replaced(self, hook: str) -> ModelFile | None:
-        """Return the stock file for a hook if a user's edited file overrides it, or else None."""
+        """Return the stock file for the function `hook` if a user's edited file overrides it.
+
+        Returns None if the stock function, or an exact copy of its file, is the one in use.
+        """
         files = self.defining(hook)
         return files[0] if files[-1] in self.edited(hook) else None
 
     def defining(self, hook: str) -> list[ModelFile]:
-        """Return all files that define a hook, in the order in which they apply."""
+        """Return the model files that define the function `hook`, in order of application."""
         return [file for file in self.files if hook in file.hooks]
 
     def replacement(self, hook: str) -> Callable[..., Any]:
-        """Return the function for a hook from the user's files, or else the stock one."""
+        """Return the model-building function named `hook`, from the last file that defines it."""
         file = self.defining(hook)[-1]
         return lambda *arguments: file.call(hook, *arguments)
 
     def outdated(self, hook: str, what: str) -> ModelError:
-        """Return the error for a user's copy of a stock file that lacks the feature `what`."""
+        """Return the error for a user's old copy of a stock model file that lacks a newer feature.
+
+        The copy is the last file that defines the function `hook`, and `what` names the feature.
+        """
         stock, *_, copy = self.defining(hook)
         return ModelError(
             f"{copy.path} knows nothing of {what}. Take it out of model.files, or carry your edits "
@@ -94,9 +100,10 @@ class Formulation:
         )
 
     def amend(self, hook: str, model: Any, case: Case, lenient: bool = False) -> None:
-        """Change a Pyomo model in place by running an amendment hook of every file that has it.
+        """Change a Pyomo model in place by calling the function `hook` of every file that has it.
 
-        If `lenient`, an amendment that fails is passed over.
+        `hook` is "amend_lower" or "amend_upper". One that fails raises ModelError, or is passed
+        over if `lenient`. One that returns another model is always refused.
         """
         for file in self.defining(hook):
             try:
@@ -114,7 +121,11 @@ class Formulation:
 
 
 def load_formulation(case: Case, model: ModelSource = None) -> Formulation:
-    """Load a run's model files: the stock ones, then those that the case names, then `model`."""
+    """Load a run's model files: the stock ones, then those that the case names, then `model`.
+
+    A file that is named twice counts once. Raises ModelError if two of the case's files, or two of
+    `model`, define the same model-building function.
+    """
     is_one = isinstance(model, str | Path | ModuleType) or callable(model)
     given: list[Any] = [model] if is_one else list(model or ())  # type: ignore[arg-type]
     stock = tuple(ModelFile.read(MODELS / name) for name in _STOCK)

@@ -1,7 +1,7 @@
 """Warns of edits in a model file that have no effect on the problem that is solved.
 
-The model is compared before and after the amendments. Whatever was declared or set must then be
-reachable from the objective or from an active constraint.
+The model is compared before and after the users' `amend_lower` or `amend_upper` functions run.
+Whatever was declared or set must then be reachable from the objective or from an active constraint.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -27,9 +27,10 @@ _MISSPELT = 0.85
 
 
 class Guard:
-    """A snapshot of a Pyomo model before the amendments, to find afterwards those with no effect.
+    """A snapshot of a Pyomo model before users' files edit it, to detect edits with no effect.
 
-    `level` is "lower" or "upper". `given` names the components that the upper level was handed.
+    `level` is "lower" or "upper". `given` names the components that the upper-level model had
+    before any file built on it, which need not be used.
     """
 
     def __init__(
@@ -49,9 +50,10 @@ class Guard:
             self._before = {c.name: _contents(c) for c in _settable(model)}
 
     def compare_with(self, stock: Any) -> None:
-        """Count as edits also the components and parameter values that the `stock` model lacks.
+        """Take the unedited `stock` model as the baseline for components and parameter values.
 
-        This is for a user's file that replaces the whole model, and so needs no amendment.
+        Whatever differs from it then counts as an edit. This is for a user's file that builds the
+        whole model itself, so that the snapshot already holds its edits.
         """
         self._stock_names &= set(stock.component_map())
         self._before |= {c.name: _contents(c) for c in _settable(stock) if c.ctype is pyo.Param}
@@ -59,10 +61,11 @@ class Guard:
     def unreached(
         self, integrands: Mapping[int, Integrand], shared: Collection[int] = ()
     ) -> dict[str, str]:
-        """Return a notice, by component name, for each edit that has no effect on the problem.
+        """Return a warning, by component name, for each edit that has no effect on the problem.
 
-        `shared` holds the ids of variables that have their effect at the other level. Raises
-        ModelError for an edit that leaves the equations at odds with the model's components.
+        `integrands` gives the cost behind each integral, by the integral's id. `shared` holds the
+        ids of variables that have their effect at the other level. Raises ModelError for an edit
+        that replaces or resizes a component which equations use, or that misspells one.
         """
         self._refuse_structural_changes()
         notices = dict(self._stray_attributes())
@@ -71,7 +74,7 @@ class Guard:
         return notices
 
     def _notice(self, what: str, advice: str) -> str:
-        """Word the notice that the component called `what` has no effect."""
+        """Return the warning that the component called `what` has no effect, ending in `advice`."""
         return (
             f"A model file sets {what}, which never reaches the {self._level} level's problem. "
             f"{advice}"
@@ -80,7 +83,11 @@ class Guard:
     def _unused_components(
         self, integrands: Mapping[int, Integrand], shared: Collection[int]
     ) -> Iterator[tuple[str, str]]:
-        """Yield a name and a notice for each edited component that no equation depends on."""
+        """Yield a name and a warning for each edited component that no equation depends on.
+
+        One that was set at all its indices passes if any entry is used. `integrands` gives the cost
+        behind each integral, and `shared` the ids of variables that the other level uses.
+        """
         edits = list(self._edited_entries())
         if not edits:
             return
@@ -97,7 +104,10 @@ class Guard:
             yield component.name, self._notice(listing(names), advice)
 
     def _inactive_components(self) -> Iterator[tuple[str, str]]:
-        """Yield a name and a notice for each added suffix, and inactive constraint or objective."""
+        """Yield a name and a warning for each added component that the solvers will ignore.
+
+        Those are Pyomo suffixes, and constraints or objectives with no active entry.
+        """
         for component in self._model.component_objects((pyo.Constraint, pyo.Objective, pyo.Suffix)):
             name = component.name
             if name in self._stock_names:
@@ -119,7 +129,10 @@ class Guard:
                     yield component, [component[index] for index in changed]
 
     def _refuse_structural_changes(self) -> None:
-        """Refuse an amendment that replaces a component, or resizes a set, that equations use."""
+        """Raise ModelError if a component was replaced, deleted or resized since the snapshot.
+
+        The equations are built already, and would go on using the old set, parameter or variable.
+        """
         now = vars(self._model)
         for name, value in self._attributes.items():
             if getattr(value, "ctype", None) in _USED_BY_EQUATIONS and now.get(name) is not value:
@@ -134,7 +147,7 @@ class Guard:
                 )
 
     def _stray_attributes(self) -> Iterator[tuple[str, str]]:
-        """Yield a name and a notice for each plain number or bare inequality set on the model.
+        """Yield a name and a warning for each plain number or bare inequality put on the model.
 
         Raises ModelError for a number whose name looks like a misspelt component's.
         """
@@ -154,7 +167,7 @@ class Guard:
 
 
 def _settable(model: Any) -> Iterator[Any]:
-    """Yield the components whose entries an amendment can set: expressions and mutable parameters.
+    """Yield a model's named expressions and mutable parameters, whose entries a user can edit.
 
     A parameter that is not mutable enters equations as a plain number, and leaves no trace.
     """
@@ -179,7 +192,10 @@ def _changed_indices(component: Any, before: dict[Any, Any]) -> list[Any]:
 
 
 def _size(attribute: Any) -> Any:
-    """Return the length of a Pyomo set, the lengths of a dict's values, or else None."""
+    """Return an attribute's size, to detect later that it was resized, or None if it has none.
+
+    That is a Pyomo set's length, or for a dict the length of each value (1 unless it is a list).
+    """
     if isinstance(attribute, dict):
         return [len(part) if isinstance(part, list) else 1 for part in attribute.values()]
     return len(attribute) if getattr(attribute, "ctype", None) is pyo.Set else None

@@ -1,9 +1,8 @@
 """Adds to an upper-level model the limits that are measured from today's traffic.
 
-    growth of an origin    o_i ≤ max_growth_i · Σ_j e_ij
-    a held limit           load ≤ max(limit, (1 + margin) · today's load)
-
-They are applied after the model files, so they work with any upper level.
+An origin's added trips are at most `max_growth` times its fixed trips. A limit on a link, turn or
+car park may be *held*: raised to (1 + margin) times today's load, where it is below that. Both are
+applied after the model files, so they work with any upper level.
 """
 
 from collections.abc import Callable, Collection
@@ -19,10 +18,10 @@ from netcap_pyomo.nlp.terms import is_constant, summands, variables_in
 
 
 def limit_growth(m: Any, statement: Statement) -> None:
-    """Bound each origin's production in the upper model `m` by max_growth times its fixed trips.
+    """Cap each origin's added trips in the upper model `m` at max_growth times its fixed trips.
 
-    An origin whose choices are all closed is bounded at 0. A tighter bound that is there already
-    stays.
+    This sets the upper bounds of `m.production`, unless they are tighter already. An origin whose
+    added trips would have no open destination is capped at 0.
     """
     case = statement.case
     system = statement.system
@@ -46,13 +45,12 @@ def hold_limits(
 ) -> dict[int, float]:
     """Raise every link, parking and turn limit of `m` to at least (1 + margin) times today's load.
 
-    In each constraint, the load is the terms with a variable whose id is in `responses`, and the
-    limit is the rest. `today` gives a variable's value today. Where the limit depends on a
-    decision, `piecewise` is handed the maximum of the two and the constraint, and returns the
-    expression to use.
+    In each one-sided limit, the load is the terms with a variable whose id is in `responses`, and
+    the limit is the rest. `today` gives a variable's value today. Where the limit depends on a
+    decision, it becomes a maximum of the two, and `piecewise(maximum, constraint)` returns the
+    expression to use for that.
 
-    Return (1 + margin) times today's load for each constraint that was changed, by the constraint's
-    id.
+    Returns (1 + margin) times today's load for each constraint that was changed, by its id.
     """
     floors = {}
     rows = (row for kind in FACILITIES for row in (m.component(kind.limit) or {}).values())

@@ -14,8 +14,9 @@ class Inputs:
     """The values of the lower level's fixed variables, for which an equilibrium is solved.
 
     `vector` holds the productions, the prices, the sizes of the facilities (link capacities,
-    parking spaces and turn capacities), the multiplier, and then any fixed variable that a model
-    file adds. `layout` names its entries, which are also the columns of a Jacobian.
+    parking spaces and turn capacities), the multiplier on the fixed trips, and then any fixed
+    variable that a model file adds. `layout` names its entries, which are also the columns of a
+    Jacobian.
     """
 
     layout: Layout
@@ -43,17 +44,17 @@ class Inputs:
 
     @property
     def size_span(self) -> slice:
-        """The entries of `vector` that are the sizes of the links, car parks and turns."""
+        """The slice of `vector` that holds link capacities, parking spaces and turn capacities."""
         first = self.layout.span("capacity").start
         return slice(first, first + len(self.least_sizes))
 
     @property
     def has_zero_size(self) -> Bools:
-        """By facility: whether its capacity, or its number of spaces, is 0."""
+        """By link, car park and turn: whether its capacity or spaces are 0, to within rounding."""
         return self.vector[self.size_span] <= self.least_sizes
 
     def with_least_sizes(self) -> "Inputs":
-        """Return a copy with tiny sizes in place of 0, so that flow / capacity is defined."""
+        """Return a copy in which capacities and spaces of 0 are tiny, so that they can divide."""
         vector = self.vector.copy()
         vector[self.size_span] = np.maximum(vector[self.size_span], self.least_sizes)
         return self.with_vector(vector)

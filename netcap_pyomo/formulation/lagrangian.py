@@ -1,7 +1,8 @@
 """Differentiates the lower level's Lagrangian symbolically, for the KKT conditions of the MPEC.
 
-The derivative of q ln q has no value at q = 0, where most origins end. So such terms are rewritten
-in the logarithms of shares, q = supply · exp(ℓ), which have a value there too.
+The derivative of q ln q has no value where the trips q are 0, as they are from most origins at the
+optimum. So such terms are rewritten with q = (the origin's trips) · exp(ℓ), where ℓ is the
+logarithm of the choice's share, which has a value there too.
 """
 
 from collections import defaultdict
@@ -35,7 +36,7 @@ _LOW_LOG_SHARE = -9.0
 
 
 class Alternative(NamedTuple):
-    """A choice other than a pair's trips by car, such as transit, and the origin that makes it."""
+    """A choice other than driving to a destination, such as transit: its origin and variable."""
 
     origin: Label
     """The index of its production balance."""
@@ -46,8 +47,9 @@ class Lagrangian:
     """The derivatives of the lower level's Lagrangian as Pyomo expressions, for models/mpec.py.
 
     It must be made while productions, prices and the like are still fixed, so that they count as
-    data. `on_paths` has a column for each path: what it adds to each load, and then −1 for its
-    pair. `units` are a typical flow and a typical time.
+    data, and it fixes the closed choices of `lower` at almost 0. `on_paths` has a column for each
+    path: what it adds to each load, and then −1 for its OD pair. `units` are a typical flow and a
+    typical time.
     """
 
     def __init__(
@@ -98,10 +100,11 @@ class Lagrangian:
         self._limit_slopes = [symbolic_slopes(limit.excess) for limit in self.added_limits]
 
     def charges(self, load_cost: list[Any], pair_cost: Any, set_cost: Any) -> ComponentMap:
-        """Return the terms that the balances add to the Lagrangian's slope by each unknown or path.
+        """Return, by variable, what the flow conservation equations add to the Lagrangian's slope.
 
-        The arguments are the balances' multipliers. A variable pays for what it adds to loads and
-        demands, and is credited for what it takes from a supply or carries of a demand.
+        The arguments are the multipliers of those equations: for the loads, the OD pairs and the
+        origins' productions. The result covers the choices, the path flows and the free variables
+        that model files add. The call is noted in `was_charged`.
         """
         self.was_charged = True
         lower = self._lower
@@ -118,9 +121,11 @@ class Lagrangian:
         return ComponentMap(zip([*self._unknowns, *lower.path_flows], sums, strict=True))
 
     def whole(self, trips: Any, production: Any) -> tuple[Any, Any]:
-        """Return the index of a choice's set, and the choice's value if it took the whole supply.
+        """Return a choice's origin, and the value of the choice if it took all that origin's trips.
 
-        `trips` is the variable of an open choice. The value is an expression in `production`.
+        `trips` is the variable of an open destination or mode choice. The origin is given as the
+        index of its production balance, and the value as an expression in the variables
+        `production`.
         """
         supply = self._system.supply
         choice_set = self._set_of[id(trips)]
@@ -135,10 +140,11 @@ class Lagrangian:
     def gradient(
         self, duals: Any, log_share: Any, log_alternative: Any = (), log_route: Any = ()
     ) -> ComponentMap:
-        """Return, by variable, the slope of the objective plus `duals` times the added limits.
+        """Return, by variable, the Lagrangian's slope without the flow conservation equations.
 
-        The slopes of terms like q ln q are written in the variables for the logarithms of shares:
-        `log_share` by pair, `log_alternative` by alternative and `log_route` by path.
+        That is the slope of the objective, plus `duals` times those of the constraints that model
+        files add. Slopes of terms like q ln q are written in the given variables for logarithms of
+        shares: `log_share` by OD pair, `log_alternative` by other mode, and `log_route` by path.
         """
         lower = self._lower
         logs = {id(lower.model.trips[pair]): log_share[pair] for pair in self.open_pairs}
@@ -178,13 +184,14 @@ class Lagrangian:
         return slope
 
     def _size(self, choice: Any) -> float:
-        """Return how many of an open choice one unit of supply makes."""
+        """Return the value that a choice's variable takes per unit of production, usually 1."""
         return float(self._system.size[self._position[id(choice)]])
 
     def _supply_cancels(self, choices: list[Any], slopes: ComponentMap) -> bool:
-        """Tell whether the slopes of a set's choices all hold the same multiple of ln(supply).
+        """Tell whether an origin's total trips drop out of the comparison of its `choices`.
 
-        That term then only shifts the set's multiplier, and can be left out.
+        They do if the objective's `slopes` by those choices all hold the same multiple of the
+        total's logarithm. That term then only shifts the origin's multiplier, and can be left out.
         """
         multiples = [
             self._size(q) * self._slope_by_log_supply(slopes[q], unevenness)
@@ -194,10 +201,11 @@ class Lagrangian:
         return all(isclose(x, multiples[0], rel_tol=_SAME, abs_tol=1e-12) for x in multiples)
 
     def _in_route_shares(self, expression: Any, logs: dict[int, Any]) -> Any:
-        """Rewrite an expression in one pair's route shares in terms of their logarithms.
+        """Rewrite an expression in one OD pair's path flows in the logarithms of their shares.
 
-        It then has a value where the pair has no trips. `logs` holds the logarithms by the id of
-        a path's flow, and 0 for a pair's total. Any other expression is returned as it is.
+        It then has a value where the pair has no trips. `logs` holds those logarithms by the id of
+        a path's flow, and 0 for a pair's total. An expression that holds other free variables, or
+        depends on more than the shares, is returned as it is.
         """
         flows = variables_in(expression)
         if len({self._pair_of.get(id(v), id(v)) for v in flows}) != 1:
@@ -223,13 +231,17 @@ class Lagrangian:
         return replace_expressions(expression, {id(v): pyo.exp(logs[id(v)]) for v in flows})
 
     def _sets_in(self, expression: Any) -> set[int]:
-        """Return the choice sets of the open choices that an expression holds."""
+        """Return the numbers of the origins whose open choices of trips are in an expression.
+
+        Each origin, by vehicle class if any, is numbered by the position of its production balance.
+        """
         return {self._set_of[id(v)] for v in variables_in(expression) if id(v) in self._set_of}
 
     def _is_logarithmic(self, expression: Any) -> bool:
-        """Tell whether an expression has no limit as the trips in it go to 0, as ln q has none.
+        """Tell whether an expression diverges as the trips in it go to 0, as a logarithm does.
 
-        That is tried with the productions going to 0 too, and with the productions kept at 1.
+        It is evaluated at tiny trips, with the productions tiny too and with them at 1. The
+        variables are left at those trial values.
         """
         if not self._sets_in(expression):
             return False
@@ -241,7 +253,11 @@ class Lagrangian:
         return False
 
     def _slope_by_log_supply(self, expression: Any, unevenness: float) -> float:
-        """Return an expression's slope by ln(supply) at fixed shares, or NaN if that varies."""
+        """Return an expression's slope by ln(t) when its trips and productions are all scaled by t.
+
+        Returns NaN if that slope is not constant. With an `unevenness` of 0 the choices are tried
+        at equal trips, and otherwise at trips that differ by that share.
+        """
         few, some, many = (
             self._evaluate(expression, trips, unevenness=unevenness)
             for trips in (1 / _SCALING, 1.0, _SCALING)
@@ -250,9 +266,10 @@ class Lagrangian:
         return (many - some) / log(_SCALING) if is_constant else np.nan
 
     def _in_log_shares(self, expression: Any, logs: dict[int, Any], drops_supply: bool) -> Any:
-        """Substitute supply · exp(ℓ) for each choice in an expression, where `logs` holds the ℓ.
+        """Replace each choice in an expression by its origin's total trips times exp(log share).
 
-        If `drops_supply`, every supply and production is taken as 1.
+        `logs` holds the log shares by the choice's id. If `drops_supply`, the totals are known to
+        cancel out, and they and the productions are taken as 1.
         """
         variables = variables_in(expression, fixed=True)
         production = self._lower.model.production

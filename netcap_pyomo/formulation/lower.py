@@ -33,12 +33,12 @@ from netcap_pyomo.nlp.terms import in_logarithms, linear_terms, summands, variab
 class LowerModel:
     """The lower-level Pyomo model over given paths, with lists of its variables and constraints.
 
-    The lists are in the order of the flow system, so that arrays can be matched with the model.
-    The fixed variables are the `inputs`. The free ones are the `loads` (such as link flows), the
-    `choices` (such as variable trips), the `path_flows`, and any `extras` that a model file adds.
-    The `balances` are the equations of the choice sets, the pairs and the loads, in that order.
-    The `side_rows` are all other constraints, except those that close a choice or a link. With
-    logit routes, the `routed` variables add up the paths of each pair that has several.
+    The lists are in the order of the solvers' arrays. The fixed variables are the `inputs`. The
+    free ones are the `loads` (such as link flows), the `choices` (such as variable trips), the
+    `path_flows`, and the `extras`, which are any others that a model file adds. The `balances` are
+    the conservation equations of the origins, the OD pairs and the loads, in that order. The
+    `side_rows` are all other constraints, except those that close a choice or a link. With logit
+    routes, the `routed` variables add up the paths of each pair that has several.
     """
 
     def __init__(
@@ -49,10 +49,10 @@ class LowerModel:
         guarded: bool = False,
         lenient: bool = False,
     ) -> None:
-        """Build the model, apply the amendments, and check the result against the contract.
+        """Build the model over `paths`, apply the users' edits, and check that it can be solved.
 
-        If `guarded`, notices of edits that have no effect are kept in `unreached`. If `lenient`,
-        an amendment that fails is passed over.
+        If `guarded`, warnings of edits that have no effect are kept in `unreached`. If `lenient`, a
+        file's `amend_lower` that fails is passed over.
         """
         self.case = case
         self.routes = paths
@@ -87,14 +87,17 @@ class LowerModel:
 
     @property
     def responses(self) -> list[Any]:
-        """The free variables other than path flows: the loads, the choices and the extras."""
+        """The variables that the equilibrium determines, other than the flows of paths.
+
+        They are the loads, the destination and mode choices, and the model files' other variables.
+        """
         return [*self.loads, *self.choices, *self.extras]
 
     def require_link_terms(self) -> None:
-        """Refuse terms and constraints that the solvers cannot price or enforce.
+        """Raise ModelError for a term or constraint that the solvers cannot price or enforce.
 
-        With shortest paths, only the balances may hold path flows. With any routes, an added
-        constraint must hold a free variable.
+        Unless routes are chosen by logit, only the flow conservation equations may hold path flows.
+        In any model, an added constraint must hold a free variable.
         """
         if not self.case.routes.is_logit:
             path_flows = set(map(id, self.path_flows))
@@ -113,7 +116,10 @@ class LowerModel:
                 )
 
     def _amend(self, formulation: Formulation, lenient: bool) -> None:
-        """Run every `amend_lower` on the model, and note the pairs whose route entropy changed."""
+        """Run each model file's `amend_lower`, and note the OD pairs whose route entropy changed.
+
+        If `lenient`, one that fails is passed over.
+        """
         m = self.model
         before = stored_in(m.component("route_entropy") or {})
         formulation.amend("amend_lower", m, self.case, lenient)
@@ -129,7 +135,11 @@ class LowerModel:
         return entries(self.model, pyo.Constraint, name, indices)
 
     def _find_inputs(self) -> None:
-        """List the stock model's fixed variables in `inputs`, and refuse edits that misuse them."""
+        """Store the productions, prices, capacities and demand multiplier in `self.inputs`.
+
+        Raises ModelError if a model file has freed one, has set a production or the multiplier, or
+        has given a facility an invalid capacity.
+        """
         case = self.case
         production = self._variables("production", case.origins)
         (multiplier,) = self._variables("multiplier", [None])
@@ -149,7 +159,7 @@ class LowerModel:
         require_valid_sizes(self.model, case)
 
     def _reopen_facilities(self) -> None:
-        """Put the case's sizes in place of sizes of 0, by which the costs would divide.
+        """Reset capacities and spaces of 0 to the case's values, since costs divide by them.
 
         The model is read with everything open. What is closed is decided for each solve.
         """
@@ -159,7 +169,11 @@ class LowerModel:
                 variable.set_value(size, skip_validation=True)
 
     def _find_flows(self) -> None:
-        """List the stock model's loads, trips and path flows, and the balances that tie them."""
+        """Store the model's standard flow and trip variables, and their conservation equations.
+
+        This sets `loads`, `path_flows`, `choices`, `choice_sets` and `balances`, and for logit
+        routes the pairs' totals, `routed`, with their equations.
+        """
         case = self.case
         pairs = case.travellers.ids
         classes = [vehicles.name for vehicles in case.classes]
@@ -183,9 +197,11 @@ class LowerModel:
             self.balances += self._constraints(balance, ids)
 
     def _sort_added_variables(self, edited: list[int]) -> None:
-        """Class each variable that a model file added as a choice, an input or an extra.
+        """Sort the variables that model files added into `choices`, `inputs` and other `extras`.
 
-        This also rewrites the balances at the positions `edited`, and lists the `side_rows`.
+        This also notes which flows are closed, rewrites the conservation equations at the positions
+        `edited` into standard form, turns bounds into constraints, and lists the other constraints
+        in `side_rows`. Raises ModelError for a flow fixed above 0, or an input with no value.
         """
         m = self.model
         stock = (*self.inputs, *self.loads, *self.path_flows, *self.routed, *self.choices)
@@ -224,7 +240,8 @@ class LowerModel:
         """Append to `choices` those `added` variables that are alternatives to the trips by car.
 
         Such a variable takes a part of a production, and the objective takes its logarithm, as a
-        logit's does. Returns the choice set of every choice, by the variable's id.
+        logit's does. Returns, by the id of every choice, the position of its production balance,
+        which is also kept in `set_of`. Raises ModelError for a choice that is in none.
         """
         trips = set(map(id, self.choices))
         set_of: dict[int, int] = {}
@@ -251,7 +268,12 @@ class LowerModel:
     def _rewrite_balances(
         self, edited: list[int], extras: list[Any], set_of: dict[int, int]
     ) -> list[Any]:
-        """Put the balances at the positions `edited` into standard form; return new variables."""
+        """Make the conservation equations at the positions `edited` linear, as the solvers need.
+
+        Returns the auxiliary variables that now stand for the terms taken out. `extras` are the
+        free variables, other than choices, that model files added. `set_of` gives the position of
+        each choice's production balance, by the choice's id.
+        """
         by_role: dict[Role, list[Any]] = {
             "load": self.loads,
             "path": self.path_flows,
@@ -274,9 +296,10 @@ class LowerModel:
         return auxiliary
 
     def _turn_bounds_into_rows(self, flows: list[Any]) -> None:
-        """Replace the bounds on the flows and the extras by constraints, which have multipliers.
+        """Replace the bounds on `flows` and on users' added free variables by constraints.
 
-        A flow's lower bound of 0 holds by construction, and needs none.
+        Constraints get multipliers. A flow's lower bound of 0 holds by construction, and needs
+        none.
         """
         bounded = [v for v in flows if v.bounds != (0, None)]
         for entry in bounded:
@@ -288,13 +311,16 @@ class LowerModel:
             entry.domain = pyo.NonNegativeReals
 
     def _other_rows(self) -> list[Any]:
-        """Return the model's active constraints other than its balances."""
+        """Return the model's active constraints other than its flow conservation equations."""
         balances = set(map(id, (*self.balances, *self.routed_rows)))
         rows = self.model.component_data_objects(pyo.Constraint, active=True)
         return [row for row in rows if id(row) not in balances]
 
     def _used_among(self, variables: list[Any], edited_balances: list[Any]) -> list[Any]:
-        """Return those variables that the objective, a cost or a non-stock constraint holds."""
+        """Return those `variables` that the objective, a cost or a user's constraint holds.
+
+        `edited_balances` are the flow conservation equations that count as a user's.
+        """
         if not variables:
             return []
         costs = [cost for cost, _ in integrands(self.model).values()]
@@ -306,7 +332,8 @@ class LowerModel:
     def _find_closed(self, flows: list[Any]) -> Bools:
         """Tell for each flow whether it is fixed at 0, or kept there by a bound or a constraint.
 
-        The flow is then freed and the constraint deactivated, since the solvers keep it at 0.
+        Such a flow is then unfixed, and its upper bound or constraint removed, since the solvers
+        keep it at 0. Raises ModelError if it also has a positive lower bound.
         """
         closed = {id(v) for v in flows if (v.value == 0 if v.fixed else v.ub == 0)}
         flow_ids = set(map(id, flows))
@@ -326,9 +353,10 @@ class LowerModel:
 
 
 def _unamended_model(formulation: Formulation, case: Case, paths: Sequence[Route]) -> Any:
-    """Call the model files' `lower_level`, and refuse a model that lacks a feature of the case.
+    """Build the lower-level Pyomo model over `paths`, before any `amend_lower` has edited it.
 
-    A copy of the model from an earlier release would drop that feature without a word.
+    Raises ModelError if it lacks a feature that the case uses, such as turns, as a copy of the
+    model file from an earlier release may.
     """
     m = formulation.replacement("lower_level")(case, paths)
     if not isinstance(m, pyo.ConcreteModel):

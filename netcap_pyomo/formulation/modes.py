@@ -52,11 +52,14 @@ def _total(m: Any, pair: tuple[Any, ...]) -> Any:
 
 
 def count_other_modes(m: Any, choices: Sequence[Any], balances: Sequence[Any]) -> dict[str, str]:
-    """Add the choices that model files declared to the `trips_by_any_mode` of their pairs.
+    """Make each OD pair's `trips_by_any_mode` in the model `m` include the modes besides the car.
 
-    `balances` holds each choice's production balance. A mode counts as much, relative to the car,
-    as it does there, so that a term which is equal for all destinations moves no trips.
-    Return a notice, by variable, for the choices whose destination is needed and is not known.
+    `choices` are those modes' variables, and `balances` holds each one's production balance. A mode
+    counts as much, relative to the car, as it does there, so that a term which is equal for all
+    destinations moves no trips.
+
+    If the model uses those totals, returns a warning for each variable whose index names no OD
+    pair.
     """
     coefficient: dict[tuple[int, int], float] = defaultdict(float)
     for balance in {id(balance): balance for balance in balances}.values():
@@ -91,7 +94,11 @@ def count_other_modes(m: Any, choices: Sequence[Any], balances: Sequence[Any]) -
 
 
 def _pair_of(choice: Any, balance: Any) -> tuple[Any, ...] | None:
-    """Return the pair that a choice's index names, with the class of its production balance."""
+    """Return the OD pair that a mode's variable is indexed by, or None if it names no such pair.
+
+    The index must start with the origin of `balance`, the mode's production balance. If that has a
+    vehicle class, the class is appended to the pair.
+    """
     index = choice.index()
     origin, *vehicle_class = np.array(balance.index(), dtype=object, ndmin=1)
     if not isinstance(index, tuple) or index[0] != origin:
@@ -100,10 +107,11 @@ def _pair_of(choice: Any, balance: Any) -> tuple[Any, ...] | None:
 
 
 def car_only_notices(m: Any, objective: Any) -> dict[str, str]:
-    """Return a notice if the objective has a cost in `m.trips` that a pair's other modes lack.
+    """Return a warning, by topic, if the objective charges car trips a cost that other modes lack.
 
-    Such a cost is right for fuel, and wrong for a zone's size. The logit's term, q (ln q − 1), is 0
-    at q = e, so whatever a pair's terms come to there is such a cost.
+    Such a cost in `m.trips` is right for fuel, and wrong for a destination's attractiveness. It is
+    found by evaluating at q = e trips, where the logit's own term, q (ln q − 1), is 0. The result
+    is empty if there is no such cost or no other mode.
     """
     others = getattr(m, _OTHER_MODES, {})
     if not others:

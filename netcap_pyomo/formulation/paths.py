@@ -21,7 +21,7 @@ CHEAPER = 1 - 1e-14
 
 @dataclass(frozen=True, eq=False)
 class PathSet:
-    """The paths of every commodity (here called a pair), with the share of trips on each path.
+    """The paths of every OD pair (by vehicle class, if any), with the share of trips on each path.
 
     Pair w has the paths `pair_start[w]:pair_start[w + 1]`. Path r takes the arcs
     `arcs[arc_start[r]:arc_start[r + 1]]`, in order of travel, and carries `share[r]` of its pair's
@@ -49,7 +49,7 @@ class PathSet:
 
     @property
     def arrays(self) -> tuple[Ints, Ints, Ints, Floats]:
-        """The four arrays of the path set, with unsigned arcs, by which Numba indexes faster."""
+        """The fields `pair_start`, `arc_start`, `arcs` (unsigned, for speed) and `share`."""
         return self.pair_start, self.arc_start, self.arcs.view(np.uint32), self.share
 
     @cached_property
@@ -67,12 +67,18 @@ class PathSet:
         return sp.csc_array((np.ones(len(self.arcs)), self.arcs, self.arc_start), (arcs, len(self)))
 
     def usage(self, arcs: int) -> sp.csc_array:
-        """Return the arcs × pairs matrix of the share of each pair's trips that takes each arc."""
+        """Return the arcs × pairs matrix of the share of each pair's trips that takes each arc.
+
+        `arcs` is the number of arcs. Where paths share an arc, their entries are not yet summed.
+        """
         entries = np.repeat(self.share, self.lengths), self.arcs, self.arc_start[self.pair_start]
         return sp.csc_array(entries, (arcs, len(self.pair_start) - 1), copy=True)
 
     def on_arcs(self, demand: Floats, arcs: int) -> Floats:
-        """Return the flow on each arc when each pair's demand is split by the paths' shares."""
+        """Return the flow on each arc when each pair's demand is split by the paths' shares.
+
+        `arcs` is the number of arcs in the network.
+        """
         return totals(self.arcs, np.repeat(self.share * demand[self.pair], self.lengths), arcs)
 
     def sums(self, by_arc: Floats | Ints) -> Floats:
@@ -91,7 +97,7 @@ class PathSet:
         return PathSet(self.pair_start, self.arc_start, self.arcs, weights / by_pair[self.pair])
 
     def take(self, paths: Ints, pair: Ints | None = None) -> "PathSet":
-        """Return a path set of only the paths with these numbers, listed in order of their pairs.
+        """Return a path set of only the paths numbered in `paths`, which must be sorted by OD pair.
 
         `pair` gives every path's pair, where that differs from `self.pair`. Shares are not
         rescaled.
@@ -126,7 +132,7 @@ class PathSet:
         return both.take(np.sort(first))
 
     def alternatives(self, usable: Bools) -> tuple[Ints, Ints]:
-        """Match each usable path with its pair's main path, which has the largest share.
+        """Match each path marked in `usable` with its OD pair's main path, of the largest share.
 
         Return the numbers of the usable paths that are not main paths, and the main path of each.
         """
@@ -137,7 +143,7 @@ class PathSet:
     def detours(self, others: Ints, mains: Ints, arcs: int) -> sp.csc_array:
         """Return the change in arc flows when a trip moves from path `mains[k]` to `others[k]`.
 
-        The matrix has a row for each arc, and a column for each k.
+        The matrix has `arcs` rows, one for each arc of the network, and a column for each k.
         """
         both = self.take(np.column_stack([others, mains]).ravel())
         signs = np.repeat(np.tile([1.0, -1.0], len(others)), both.lengths)
@@ -151,7 +157,8 @@ class PathSet:
     def signatures(self, others: Ints, mains: Ints, arcs: int) -> Ints:
         """Hash the difference between paths `others[k]` and `mains[k]`, to find duplicate detours.
 
-        Equal differences get equal hashes, and opposite ones get hashes of opposite sign.
+        Equal differences get equal hashes, and opposite ones get hashes of opposite sign. `arcs` is
+        the number of arcs in the network.
         """
         # The running sum overflows, which does no harm to its differences.
         tags = np.diff(starts_of(random_tags(arcs)[self.arcs])[self.arc_start])

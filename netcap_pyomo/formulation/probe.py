@@ -1,9 +1,9 @@
-"""Finds how any path enters a model's balance equations, by building it over dummy paths.
+"""Finds the coefficients that any path would have in a model's flow conservation equations.
 
-Real paths are generated as a solve goes on, and must not need the model to be built again. A path's
-column in the balances is that of its commodity plus those of its arcs. So a dummy path without
-links shows the first, one with a single link shows that link's, and one with two links shows the
-column of the turn between them. Nobody ever travels on a dummy path.
+Real paths are generated as a solve goes on, and must not need the model to be built again. So it is
+built once over dummy paths, on which nobody travels. A path's column of coefficients is that of its
+OD pair plus those of its arcs. A dummy path without links shows the first, one with a single link
+shows that link's, and one with two links shows the column of the turn between them.
 """
 
 from dataclasses import dataclass, replace
@@ -25,10 +25,10 @@ _DECIMALS = 13
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A set of dummy paths, over which a model is built to show how paths enter its balances.
+    """Dummy paths, over which a model is built to show the coefficients that any path would get.
 
-    It has a path without links for each commodity. Then, for each k, it has a path of
-    `commodity[k]` that takes only `edge[k]` of the road graph.
+    There is a path without links for each commodity (OD pair and class). Then, for each k, there is
+    a path of `commodity[k]` that takes only `edge[k]` of the road graph.
     """
 
     commodities: Commodities
@@ -37,9 +37,10 @@ class Probe:
 
     @classmethod
     def of(cls, commodities: Commodities, thorough: bool = False) -> "Probe":
-        """Choose the dummy paths: one on every edge, for the first commodity of each layer.
+        """Choose the dummy one-edge paths that will reveal a model's coefficients of path flows.
 
-        If `thorough`, every other commodity gets one on every edge too, or on a sample of them.
+        The first commodity of each layer (vehicle class) gets one on every edge. If `thorough`,
+        every other commodity does too, or on a large network gets them on a sample of the edges.
         """
         count = len(commodities.ids)
         edges = commodities.edges
@@ -61,11 +62,11 @@ class Probe:
         return empty + [route(commodity, links_of[edge]) for commodity, edge in tries]
 
     def read(self, columns: sp.csc_array) -> tuple[Commodities, sp.csc_array, Floats, Ints]:
-        """Work out how each arc enters the balances, from the columns of the dummy paths there.
+        """Work out each arc's coefficients in the flow conservation equations from dummy paths'.
 
-        Commodities whose arcs have the same columns, up to a factor, form a layer. Returns the
-        commodities with those layers, the arcs' columns, each commodity's factor, and the
-        commodities that fit no layer.
+        `columns` is equations × dummy paths. Commodities whose arcs have the same coefficients, up
+        to a factor, are grouped into a layer. Returns the commodities with those layers, the
+        equations × arcs matrix, each commodity's factor, and the commodities that fit no layer.
         """
         given = self.commodities
         count = len(given.ids)
@@ -95,9 +96,10 @@ class Probe:
         return found, arc_columns, factor, np.flatnonzero(layer < 0)
 
     def _fit(self, by_path: Floats, by_edge: Floats) -> tuple[Floats, Bools]:
-        """Fit the values of each commodity's dummy paths as a multiple of those of their edges.
+        """Test whether each commodity's values on its dummy paths are one multiple of `by_edge`.
 
-        Returns the least-squares multiples, and whether each is positive and fits exactly.
+        `by_path` has a value for each one-edge dummy path, and `by_edge` a reference value for each
+        edge. Returns by commodity the least-squares multiple, and whether it is positive and exact.
         """
         count = len(self.commodities.ids)
         expected = by_edge[self.edge]
@@ -111,7 +113,8 @@ class Probe:
 def _without_links(graph: RoadGraph) -> sp.csc_array:
     """Return the edges × edges matrix that subtracts from a turn's column those of its links.
 
-    The dummy path of an edge at a junction has to take the links on either side of it too.
+    A turn's coefficients are read from a short path that also takes the links on either side.
+    Multiplying the columns of such paths by this matrix leaves each edge's own coefficients.
     """
     edges = len(graph.tail)
     touches = graph.touches[graph.links :]

@@ -27,7 +27,10 @@ _LEAST_LOAD = 1e-12
 
 
 class _Term(NamedTuple):
-    """A term of the objective that holds one free variable, split into its shape and its leaves."""
+    """A term of the objective in one free variable, split so that like terms compile together.
+
+    `shape` is its formula with the `variable`, `fixed_variables` and `constants` left blank.
+    """
 
     shape: Shape
     is_integral: bool
@@ -39,7 +42,11 @@ class _Term(NamedTuple):
 
 @building()
 def read_costs(lower: LowerModel, system: FlowSystem) -> Costs:
-    """Compile the cost of every load and choice from a lower-level model's objective."""
+    """Compile the cost function of each link, car park, turn and choice from a model's objective.
+
+    If the model is more than a sum of terms in one variable each, the result's `why_not_separable`
+    says why, and it holds only the costs that the model states as integrands.
+    """
     reasons = [f"{v.name} is an added variable that is no origin's choice" for v in lower.extras]
     reasons += [f"{row.name} constrains what travellers choose" for row in lower.side_rows]
     inverse_route_dispersion = np.empty(0)
@@ -70,7 +77,8 @@ def read_costs(lower: LowerModel, system: FlowSystem) -> Costs:
 def _batch(terms: list[_Term], variables: list[Any], inputs: list[Any], least: float) -> Batch:
     """Compile the terms that belong to `variables` into one cost function for each variable.
 
-    Slopes are taken no nearer to 0 than `least`.
+    `inputs` lists the model's fixed variables, in the order in which their values will be passed.
+    Slopes are taken with the variable no nearer to 0 than `least`.
     """
     position = {id(v): k for k, v in enumerate(variables)}
     input_position = {id(v): k for k, v in enumerate(inputs)}
@@ -90,10 +98,10 @@ def _batch(terms: list[_Term], variables: list[Any], inputs: list[Any], least: f
 
 
 def _separable_terms(lower: LowerModel, reasons: list[str]) -> Iterator[_Term]:
-    """Yield the objective's terms in one free variable, and add to `reasons` those in several.
+    """Yield the objective's terms that hold one free variable each.
 
-    An integral that was derived from a cost is replaced by that cost, which is exact where a
-    quadrature is not. Terms in the flows of routes alone are passed over.
+    For a term that couples several, a sentence is appended to `reasons`, unless it holds only route
+    flows. An integral of a cost is replaced by that cost, which is exact where a quadrature is not.
     """
     integrands = lower.integrands
     route_flows = set(map(id, (*lower.path_flows, *lower.routed)))
@@ -118,10 +126,11 @@ def _separable_terms(lower: LowerModel, reasons: list[str]) -> Iterator[_Term]:
 
 
 def _as_term(factor: float, expression: Any, cost_of: Any, lower: LowerModel) -> _Term | None:
-    """Split factor · expression into its shape and leaves, if it holds just one free variable.
+    """Split factor · expression into a formula, its one free variable, and its fixed values.
 
-    If `cost_of` is a variable, the expression is that variable's cost, and may be a constant.
-    Otherwise it is a term of the objective. Returns None if it holds any other free variable.
+    If `cost_of` is a variable, the expression is that variable's cost, and may be a constant. If it
+    is None, the expression is a term of the objective. Returns None if the expression holds a
+    second free variable, or is a term that holds none.
     """
     free: list[Any] = []
     fixed: list[Any] = []

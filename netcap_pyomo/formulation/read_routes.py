@@ -22,9 +22,10 @@ _SAME = 1e-9
 
 
 def read_route_set(lower: LowerModel, system: FlowSystem) -> RouteSet:
-    """Build the set of logit routes that the case asks for, over the links that the model opens.
+    """Build the set of routes for logit route choice, over the links that the model leaves open.
 
-    Efficient paths are judged by the model's marginal costs on the empty network.
+    As the case asks, it is all loop-free paths, or Dial's efficient paths judged by the model's
+    marginal costs on the empty network.
     """
     unknowns = [*lower.responses, *lower.path_flows, *lower.routed]
     inputs = system.with_stand_ins(system.inputs).vector
@@ -45,8 +46,8 @@ def paths_to_build_over(routes: RouteSet, lower: LowerModel, system: FlowSystem)
     """Choose the routes over which an edited Pyomo model is built: all, or a sample if too many.
 
     The sample only serves to detect terms in path flows, which a link-based loading would miss. It
-    has one route for most commodities, and several for some of each tree and for any whose route
-    entropy was edited.
+    has one route for most commodities (OD pairs). It has several for an evenly spaced few, for the
+    last commodity of each origin's shortest-path tree, and for any whose route entropy was edited.
     """
     if routes.size <= MOST_LISTED:
         return routes.paths()
@@ -58,10 +59,11 @@ def paths_to_build_over(routes: RouteSet, lower: LowerModel, system: FlowSystem)
 
 
 def read_route_spread(lower: LowerModel, system: FlowSystem) -> tuple[Floats, str]:
-    """Read the scale of logit route choice, 1 / μ, from the objective's terms in path flows.
+    """Read the reciprocal of the logit route choice dispersion from the objective's path terms.
 
-    Return it by tree, with an empty text if those terms are a plain logit's: a route's marginal
-    cost is then (1 / μ) ln(its share). Otherwise the text says why Dial's loading cannot be used.
+    Returns one value for each shortest-path tree (an origin, by vehicle class), and a text. The
+    text is empty if the terms are a plain logit's, with one dispersion for each tree. Otherwise it
+    says why Dial's loading cannot be used, and the values mean nothing.
     """
     roads = system.commodities
     trees = len(roads.tree_start) - 1
@@ -86,10 +88,11 @@ def read_route_spread(lower: LowerModel, system: FlowSystem) -> tuple[Floats, st
 
 
 def _entropy_weights(lower: LowerModel, commodities: list[Any]) -> Floats | None:
-    """Return each commodity's weight w in the objective's term w Σ_r f_r ln(f_r / Σ f).
+    """Return each commodity's weight w in the objective's route entropy, w Σ f ln(f / Σ f).
 
-    The weights are fitted to the objective's slopes at random path flows. A commodity with one
-    route has 0. Return None if the terms in path flows have any other form.
+    The sums are over the flows f of its routes. The weights are fitted to the objective's slopes at
+    random flows, and a commodity with one route has 0. Returns None if the terms in path flows have
+    any other form, or a weight is not positive.
     """
     variables = [*lower.path_flows, *lower.routed]
     route_ids = set(map(id, variables))

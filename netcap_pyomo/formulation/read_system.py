@@ -1,8 +1,9 @@
 """Extracts the linear equations of flow conservation from a Pyomo lower level.
 
-However a model file has arranged its balances, they are solved here for the supplies, the demands
-and the loads, which gives the `FlowSystem` that the solvers work on. The balances come in three
-blocks of rows: those of the choice sets, those of the pairs, and those of the loads.
+However a model file has arranged these equations, called balances, they are solved here for each
+origin's trips (its supply), each OD pair's demand and each facility's load. That gives the
+`FlowSystem` that the solvers work on. The balances come in three blocks of rows, in that same
+order.
 """
 
 from typing import Any, NamedTuple
@@ -35,7 +36,10 @@ _MOST_NAMED = 20
 
 
 class _Balances(NamedTuple):
-    """The balance equations as matrix · (loads, unknowns, inputs) + paths · f + constant = 0."""
+    """The coefficients of a model's flow conservation equations.
+
+    They read: matrix · (loads, other free variables, inputs) + paths · path flows + constant = 0.
+    """
 
     matrix: sp.csr_array
     paths: sp.csc_array
@@ -46,7 +50,11 @@ class _Balances(NamedTuple):
 
 
 class _Maps(NamedTuple):
-    """The balances solved for what they define. The first three are by (unknowns, inputs, 1)."""
+    """The matrices that give the origins' trips, the OD demands and the facilities' loads.
+
+    The first three multiply (free variables, inputs, 1). `direct_load` is the load that does not
+    come along paths, and `arc_load` turns the flows on arcs into the rest.
+    """
 
     supply: sp.csr_array
     demand: sp.csr_array
@@ -55,10 +63,11 @@ class _Maps(NamedTuple):
 
 
 def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> FlowSystem:
-    """Solve a lower-level model's balance equations for the supplies, demands and loads.
+    """Extract a Pyomo lower level's flow conservation equations as the solvers' sparse matrices.
 
-    `probed` is the same model over the dummy paths of `probe`, and may be `lower` itself. Raises
-    ModelError, with the name of a balance, if they cannot be put into that form.
+    The coefficients of paths are read from `probed`, which is the same model built over the dummy
+    paths in `probe`, and may be `lower` itself. Raises ModelError if the equations cannot be solved
+    for the origins' trips, the OD demands and the loads, or if closures leave trips with no way.
     """
     case = lower.case
     sets = len(lower.choice_sets)
@@ -137,7 +146,7 @@ def read_flow_system(lower: LowerModel, probe: Probe, probed: LowerModel) -> Flo
 
 
 def _read_balances(lower: LowerModel) -> _Balances:
-    """Return the coefficients of a model's balance equations as sparse matrices."""
+    """Return the coefficients of a model's flow conservation equations as sparse matrices."""
     others = [*lower.responses, *lower.inputs]
     matrix, constant, nonlinear = split_rows(lower.balances, [*others, *lower.path_flows])
     assert not nonlinear, "the lower model has checked that its balances are linear"
@@ -153,10 +162,12 @@ def _read_balances(lower: LowerModel) -> _Balances:
 def _require_standard_paths(
     lower: LowerModel, by_pairs: sp.csr_array, by_arcs: sp.csc_array, unexplained: Ints
 ) -> None:
-    """Refuse a model in which a pair's paths enter any balance but that pair's and the loads'.
+    """Raise ModelError unless path flows enter the conservation equations as the solvers expect.
 
-    `by_pairs` and `by_arcs` are the balances' columns for a path's pair and for its arcs.
-    `unexplained` lists the pairs whose paths have no such columns.
+    An OD pair's equation must hold all its own paths alike, and no others, and an origin's must
+    hold none. `by_pairs` and `by_arcs` are the coefficients that a path gets from its pair and from
+    each of its arcs. `unexplained` lists the pairs whose coefficients do not split so, which are
+    refused.
     """
     rows = lower.balances
     sets = len(lower.choice_sets)
@@ -182,7 +193,11 @@ def _require_standard_paths(
 
 
 def _require_added_traffic(arc_load: sp.csc_array, load_balances: list[Any]) -> None:
-    """Refuse a model with a load that paths subtract from and never add to."""
+    """Raise ModelError if path flows only ever lower some load, such as a link's flow.
+
+    `arc_load` is loads × arcs, and `load_balances` are the loads' equations, to name the faulty
+    one.
+    """
     by_load = sp.csr_array(arc_load)
     only_falls = (by_load.min(1).toarray() < 0) & (by_load.max(1).toarray() <= 0)
     if only_falls.any():
@@ -222,10 +237,10 @@ def _without_closed_loads(lower: LowerModel, commodities: Commodities, maps: _Ma
 
 
 def _inverse(matrix: sp.csr_array, rows: list[Any]) -> sp.csr_array:
-    """Invert the matrix of the loads in their own balances, by a geometric (Neumann) series.
+    """Invert the matrix of the loads' coefficients in the equations that define the loads.
 
-    It is diagonal unless one load adds to another. `rows` are those balances, which a ModelError
-    names if the series does not converge.
+    It is diagonal unless one load adds to another, so a Neumann series is used. Raises ModelError,
+    naming one of the equations `rows`, if the diagonal has a 0 or the series does not converge.
     """
     diagonal = matrix.diagonal()
     if not diagonal.all():
@@ -247,9 +262,10 @@ def _inverse(matrix: sp.csr_array, rows: list[Any]) -> sp.csr_array:
 
 
 def _usual_weights(link_load: sp.csc_array, shape: tuple[int, ...]) -> Floats:
-    """Return, by layer, the median flow that one unit of path flow adds to a link on the path.
+    """Return each vehicle class's car equivalent: the median link flow per unit of path flow.
 
-    `link_load` is links × arcs, and `shape` is layers × edges.
+    `link_load` is links × arcs. `shape` is layers × edges, where a layer is the copy of the network
+    that one class uses. A layer that loads no link gets 1.
     """
     medians = []
     for weights in link_load.max(0).toarray().reshape(shape):
@@ -259,10 +275,11 @@ def _usual_weights(link_load: sp.csc_array, shape: tuple[int, ...]) -> Floats:
 
 
 def _differ_from_standard(case: Case, maps: _Maps, unknowns: int, multiplier: int) -> Bools:
-    """Tell for each balance whether it differs from the paper's by more than a constant load.
+    """Tell for each flow conservation equation whether it differs from the standard model's.
 
-    In the paper every trip is one car, which drives from its origin and parks at its destination.
-    `unknowns` counts the columns of the unknowns, and `multiplier` is the multiplier's column.
+    There every trip is one car, which drives from its origin and parks at its destination. A
+    constant added to a load is no difference, unless it is negative. The first `unknowns` columns
+    of `maps` are free variables, and column `multiplier` is the factor on the fixed trips.
     """
     links = len(case.network.links)
     pairs = len(case.pairs)
@@ -292,14 +309,20 @@ def _differ_from_standard(case: Case, maps: _Maps, unknowns: int, multiplier: in
 
 
 def _as_linear_map(matrix: Any, unknowns: int) -> LinearMap:
-    """Split a matrix into its columns for the unknowns, those for the inputs, and its constant."""
+    """Split a matrix into an affine map of the free variables and the inputs.
+
+    The first `unknowns` columns are the free variables', and the last column is the constant.
+    """
     matrix = sp.csr_array(matrix)
     matrix.eliminate_zeros()
     return LinearMap(matrix[:, :unknowns], matrix[:, unknowns:-1], matrix[:, [-1]].toarray()[:, 0])
 
 
 def _flow_scale(case: Case) -> float:
-    """Return a typical number of trips: the mean by origin, or without trips a median capacity."""
+    """Return a typical flow for scaling tolerances: today's mean trips per origin.
+
+    A case without trips gets the median of its finite link capacities, or else 1.
+    """
     trips_by_origin = case.demand.trips.sum() / len(case.origins)
     if trips_by_origin > 0:
         return float(trips_by_origin)

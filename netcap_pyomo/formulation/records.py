@@ -30,7 +30,10 @@ class ClassRoute(Route):
 
 
 class Tangent(NamedTuple):
-    """A linearised limit in SAB's LP: excess + Σ slopes[n] · step[decisions[n]] ≤ 0."""
+    """A linearised upper-level constraint, for the LP that finds a step in the decisions.
+
+    Constraint number `limit` reads: excess + Σ slopes[n] · step[decisions[n]] ≤ 0.
+    """
 
     limit: int
     excess: float

@@ -1,4 +1,8 @@
-"""Lets a model file read the lower level from above: `m.response`, `m.today` and `m.free_flow`."""
+"""Lets an upper-level model file read the lower level's variables, expressions and parameters.
+
+`m.response` gives them as functions of the decisions. `m.today` and `m.free_flow` give them as
+numbers, under today's traffic and on the empty network.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -19,11 +23,12 @@ class UnknownNameError(InputError, AttributeError):
 
 
 class Reader:
-    """An object whose attributes are the lower level's components, translated for the upper level.
+    """A view, such as `m.response`, whose attributes give the upper level the lower's components.
 
-    `variable(name, index)` returns what stands for a lower-level variable: a variable of the upper
-    level, or a number. `finish(expression, entry)` returns what stands for the lower level's named
-    expression `entry`, given its formula in those stand-ins. `block` is a prefix of all names.
+    `variable(name, index)` returns what to use for a lower-level variable: an upper-level variable,
+    or a number. `finish(expression, entry)` returns what to use for the named expression `entry`,
+    given its formula with the variables so replaced. `block` is a prefix for names in a Pyomo
+    block.
     """
 
     def __init__(
@@ -45,7 +50,7 @@ class Reader:
         """Copy as None: a reader is bound to one model, so a clone of that model has no reader."""
 
     def __getattr__(self, name: str) -> Any:
-        """Return the translation of the lower level's component `name`, made on first use."""
+        """Return the lower level's component `name` in a form that the upper level can use."""
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._known:
@@ -53,7 +58,12 @@ class Reader:
         return self._known[name]
 
     def _component(self, name: str) -> Any:
-        """Translate a lower-level component: a scalar at once, and others as a lazy mapping."""
+        """Return the lower level's component `name` in upper-level variables or as numbers.
+
+        An indexed one is a mapping whose entries are made on demand. The name is noted as read.
+        Raises InputError if it is unknown, or is a variable that the equilibrium does not
+        determine.
+        """
         statement = self._statement
         outline = statement.outline
         kind = outline.kinds.get(name)
@@ -83,7 +93,11 @@ class Reader:
         return entry(None) if is_scalar else _Entries(name, indices, entry)
 
     def _entry(self, component: Any, index: Any) -> Any:
-        """Translate one entry of a lower-level block, parameter or expression."""
+        """Return `component[index]` of the lower level in a form that the upper level can use.
+
+        A block gives another reader, a parameter its value, and an expression its formula with the
+        variables replaced. Raises InputError for an expression in path flows.
+        """
         entry = component[index]
         if component.ctype is pyo.Block:
             return Reader(self._statement, self._variable, self._finish, f"{entry.name}.")
@@ -125,7 +139,7 @@ class _Entries(Mapping[Any, Any]):
 def value_in(statement: Statement, state: Callable[[], State], name: str, index: Any) -> float:
     """Return the value of the lower level's variable `name[index]` in the equilibrium `state()`.
 
-    A size of 0 is returned as a tiny one, so that an expression may divide by it.
+    A fixed capacity or number of spaces of 0 is returned as a tiny number, so that it can divide.
     """
     inputs, response = state()
     position = inputs.layout.positions(name).get(index)

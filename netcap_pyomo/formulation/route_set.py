@@ -30,12 +30,12 @@ _MANY_LINKS = 200
 class RouteSet:
     """The routes that logit route choice picks among, stored as a directed acyclic graph.
 
-    A few thousand steps can hold millions of routes, so the routes of a city need never be listed.
+    A few thousand edges can hold millions of routes, so the routes of a city need never be listed.
     The graph's vertices are called points, and its edges steps. A step takes one arc of the road
     graph, and leads to a later point.
 
-    Each tree, which is the commodities of one source and layer, has a run of points that starts
-    with its root. A commodity's routes are the paths from that root to the commodity's end.
+    The commodities (OD pairs) of one origin and vehicle class form a *tree*, which has a run of
+    points that starts with a root. A commodity's routes are the paths from that root to its `end`.
     """
 
     point_start: Ints
@@ -76,7 +76,8 @@ class RouteSet:
     def every(cls, roads: Commodities, node_after: Ints, free_flow: Floats) -> "RouteSet":
         """Return the set of all loop-free paths, or raise InputError if they are too many to list.
 
-        `node_after` holds the node at the head of each link.
+        `node_after` holds the node at the head of each link. The arc costs `free_flow` are only
+        stored.
         """
         paths = list_all_paths(roads, node_after, MOST_LISTED)
         steps: list[tuple[int, int, int]] = []
@@ -99,9 +100,11 @@ class RouteSet:
 
     @classmethod
     def _pruned(cls, point_start: Ints, steps: Ints, end: Ints, free_flow: Floats) -> "RouteSet":
-        """Build a route set from an acyclic graph, without the points that lie on no route.
+        """Build a route set from an acyclic graph, without the vertices that lie on no route.
 
-        `steps` has three rows: each step's tail point, head point and arc.
+        `point_start` holds the offsets of each origin's vertices, of which the first is its root.
+        `steps` has a column for each edge: its tail, its head and its road arc. `end` holds each
+        commodity's last vertex. The arc costs `free_flow` are only stored.
         """
         tail, head, _ = steps
         onward = sp.csr_array((np.ones(len(tail)), (tail, head)), (point_start[-1],) * 2)
@@ -121,7 +124,7 @@ class RouteSet:
 
     @cached_property
     def _counts(self) -> Floats:
-        """By point: the number of routes that reach it from its root."""
+        """By vertex of the acyclic graph of routes: the number of paths to it from its origin."""
         size = len(self.step_start) - 1
         into = sp.csr_array((np.ones(len(self.tail)), self.tail, self.step_start), (size, size))
         counts = np.zeros(size)
@@ -166,9 +169,10 @@ class RouteSet:
 
 
 def refuse_unlistable_case(case: Case) -> None:
-    """Refuse a large network whose set of all paths cannot be listed, before its model is built.
+    """Raise InputError early if a case asks for logit choice among all paths, and has too many.
 
-    This judges the case's own links, so it does not suit a model that may close some.
+    Only a large network is checked, by sampling. This judges the case's own links, so it does not
+    suit a model that may close some.
     """
     if case.routes.is_logit and case.routes.set == "all" and len(case.network.links) > _MANY_LINKS:
         refuse_hopeless_search(Commodities.of(case), case.network.head, MOST_LISTED)
@@ -178,10 +182,10 @@ def _efficient_edges(graph: RoadGraph, cost: Floats, source: int) -> tuple[Ints,
     """Find the edges of Dial's efficient paths from one source, extended to junctions with turns.
 
     Let s(a) be the least cost at which link a can be entered, and r(j) that of reaching node j. A
-    route may go on from a to b if s(b) > s(a), and may end with a at j if r(j) > s(a). Where the
-    two costs are equal, the fewest links of a least-cost path take their place.
+    route may go on from a to b if s(b) > s(a), and may end with a at j if r(j) > s(a). Ties on
+    least-cost paths are broken by the number of links from the source. `cost` is by edge.
 
-    Return those edges, and by vertex a topological rank, which is 0 at the source.
+    Returns those edges, and by vertex a topological rank, which is 0 at the source.
     """
     tail, head = graph.tail, graph.head
     size = len(graph.through)

@@ -1,7 +1,7 @@
-"""Rewrites a balance equation that a model file has edited into the form of the flow system.
+"""Rewrites a flow conservation equation that a model file has edited into linear form.
 
-A term for which that form has no place, such as a product of variables or a load in a production
-balance, is replaced by an auxiliary variable, which a further constraint ties to it.
+A term that the solvers cannot take there, such as a product of variables or a link flow in an
+origin's equation, is replaced by an auxiliary variable, which a further constraint ties to it.
 """
 
 from collections.abc import Mapping
@@ -18,10 +18,11 @@ Summand = tuple[float, Any]
 
 
 class BalanceRewriter:
-    """Rewrites the edited balances of one model as linear equations that the flow system can read.
+    """Rewrites a model's edited flow conservation equations, in place, into the solvers' form.
 
-    `role` says what each variable is, and `set_of` to which choice set each choice belongs. Both
-    are by the variable's id. Each method returns the auxiliary variables that it had to add.
+    By a variable's id, `role` says what kind it is, and `set_of` gives the number of the origin
+    (choice set) that a destination or mode choice belongs to. Each public method returns the
+    auxiliary variables that it added for nonlinear or misplaced terms.
     """
 
     def __init__(self, model: Any, role: Mapping[int, Role], set_of: Mapping[int, int]) -> None:
@@ -30,12 +31,21 @@ class BalanceRewriter:
         self._set_of = set_of
 
     def production_balance(self, row: Any, choice_set: int) -> list[Any]:
-        """Rewrite a choice set's balance so that it holds no load and no other set's choice."""
+        """Rewrite the equation that splits the trips of origin number `choice_set` in linear form.
+
+        Nonlinear terms, loads and other origins' choices move into one auxiliary variable. Returns
+        a list of that variable, which is empty if none was needed.
+        """
         linear, others = self._split(row, may_hold_loads=False, choice_set=choice_set)
         return self._rewrite(row, linear, others, self._path_coefficient(linear))[1]
 
     def pair_balance(self, row: Any) -> list[Any]:
-        """Rewrite a pair's balance so that it holds no load, and its demand cannot go below 0."""
+        """Rewrite the equation between an OD pair's path flows and its demand in linear form.
+
+        Nonlinear terms and loads move into an auxiliary variable, which is returned in a list if
+        one was needed. If the equation holds a user's free variable, demand ≥ 0 is added to the
+        model.
+        """
         linear, others = self._split(row, may_hold_loads=False)
         terms, auxiliary = self._rewrite(row, linear, others, self._path_coefficient(linear))
         if self._has_extras(linear):
@@ -44,7 +54,11 @@ class BalanceRewriter:
         return auxiliary
 
     def load_balance(self, row: Any, load: Any) -> list[Any]:
-        """Rewrite the balance that defines `load` so that it is linear, and `load` stays ≥ 0."""
+        """Rewrite the equation that defines `load`, such as a link's flow, in linear form.
+
+        Nonlinear terms move into an auxiliary variable, which is returned in a list if one was
+        needed. If the equation holds a user's free variable, `load` ≥ 0 is added to the model.
+        """
         linear, others = self._split(row, may_hold_loads=True)
         coefficient = sum(factor for factor, term in linear if term is load)
         auxiliary = self._rewrite(row, linear, others, coefficient)[1]
@@ -55,7 +69,11 @@ class BalanceRewriter:
     def _split(
         self, row: Any, may_hold_loads: bool, choice_set: int | None = None
     ) -> tuple[list[Summand], list[Any]]:
-        """Split an equation into the linear terms that may stay in it, and all its other terms."""
+        """Split an equation into the linear terms that may stay in it, and all its other terms.
+
+        Loads, such as link flows, stay only if `may_hold_loads`. If `choice_set` numbers an origin,
+        other origins' choices do not stay. Raises ModelError if `row` is an inequality.
+        """
         if not row.equality:
             raise ModelError(f"{row.name} must be an equation. Add a variable for its slack.")
         linear: list[Summand] = []
@@ -70,7 +88,11 @@ class BalanceRewriter:
         return linear, others
 
     def _may_stay(self, term: Any, may_hold_loads: bool, choice_set: int | None) -> bool:
-        """Tell whether a term is a variable for which this kind of balance has a place."""
+        """Tell whether a term is a plain variable that may stay in a flow conservation equation.
+
+        A pair's total of logit routes never may, and a load only if `may_hold_loads`. If
+        `choice_set` numbers an origin, another origin's choice may not.
+        """
         if not term.is_variable_type() or self._is(term, "routed"):
             return False
         if choice_set is not None and self._set_of.get(id(term), choice_set) != choice_set:
@@ -80,10 +102,11 @@ class BalanceRewriter:
     def _rewrite(
         self, row: Any, linear: list[Summand], others: list[Any], orientation: float
     ) -> tuple[list[Summand], list[Any]]:
-        """Set an equation to its linear terms, plus one new variable for the sum of the others.
+        """Set the equation `row` to its `linear` terms, plus one new variable for all `others`.
 
-        It is negated if `orientation` is negative, since Pyomo swaps the sides of some equations
-        by the number of their paths. Returns its new terms, and the new variable if there is one.
+        A new constraint defines that variable. The equation is negated if `orientation` is
+        negative, since Pyomo swaps the sides of some equations. Returns its new terms, and a list
+        of the new variable, which is empty if there are no `others`.
         """
         m = self._model
         terms = list(linear)
@@ -115,7 +138,7 @@ class BalanceRewriter:
         return self._role.get(id(term)) == role
 
     def _has_extras(self, terms: list[Summand]) -> bool:
-        """Tell whether any of the terms is a free variable that a model file added."""
+        """Tell whether any term is a free variable that a user added, other than a mode choice."""
         return any(self._is(term, "extra") for _, term in terms)
 
     def _path_coefficient(self, terms: list[Summand]) -> float:

@@ -1,9 +1,8 @@
 """Reads the lower level of one case from the model files, each part when it is first needed.
 
-    model files → `live` Pyomo model → flow `system` (from its balances) and `costs` (its objective)
-                                     → with logit routes, the set of `routes`
-
-What is in the cache needs no Pyomo at all, so Pyomo and the readers are imported on first use.
+The files build a Pyomo model. Its equations give the flow conservation matrices, its objective
+gives the cost functions, and with logit route choice both give the set of routes. What is in the
+disk cache needs no Pyomo at all, so Pyomo and the readers are imported on first use.
 """
 
 from collections.abc import Callable, Mapping
@@ -78,7 +77,7 @@ class Outline:
 
 
 class Statement:
-    """The lower level of one case as the model files state it: its flow system, costs and routes.
+    """The lower level of one case as the model files state it: flow equations, costs and routes.
 
     The files are read once, and that serves the solver, the upper level and the final check of a
     run. As read, every facility is open; `at` gives the statement for inputs that close some.
@@ -97,7 +96,10 @@ class Statement:
         self._with_closed = lru_cache(NETWORKS_KEPT)(self._close)
 
     def at(self, inputs: Inputs) -> "Statement":
-        """Return the lower level with the facilities closed whose sizes are 0 in these inputs."""
+        """Return the lower level with the facilities closed whose capacity or spaces are 0 here.
+
+        Raises ModelError if one of those inputs is negative, or if trips are left with no path.
+        """
         sizes = inputs.vector[inputs.size_span]
         is_negative = sizes < -inputs.least_sizes
         if is_negative.any():
@@ -119,12 +121,15 @@ class Statement:
         return self._with_closed(closed) if closed else self._all_open
 
     def _is_occupied(self, load: int) -> bool:
-        """Tell whether a facility's load takes up room, as all do but arrivals that never park."""
+        """Tell whether facility number `load` needs room: all do but a zone with parking rate 0."""
         name, index = self.system.loads.entry_at(load)
         return name != "arrivals" or self.outline.parameters.get("rate", {}).get(index) != 0
 
     def _close(self, loads: tuple[int, ...]) -> "Statement":
-        """Return a copy of this statement, in which all is open, with those facilities closed."""
+        """Return a copy of this lower level with the facilities at the positions `loads` closed.
+
+        It must itself have none closed. Any logit routes are found again on the smaller network.
+        """
         other = copy(self)
         other._key = None
         other.system = close_facilities(self.system, np.array(loads), self.describe)
@@ -150,7 +155,10 @@ class Statement:
         return self is not self._all_open and self._model_paths is None
 
     def remember(self, what: bytes, compute: Callable[[], Value]) -> Value:
-        """Return `compute()`, cached on disk under this model and the key `what` if it may be."""
+        """Return `compute()`, through the disk cache under this model's key and the name `what`.
+
+        Nothing is cached for a small case, a user's model, or a network with closures.
+        """
         return remembered(self._key, what, compute)
 
     @property
@@ -163,7 +171,8 @@ class Statement:
     def live(self) -> "LowerModel":
         """The lower-level Pyomo model, built on first use.
 
-        It is built over dummy paths, or over real routes if it has logit routes and was edited.
+        Its paths are dummies of at most two links, which only reveal coefficients. An edited model
+        with logit routes has real routes instead, or a sample of them.
         """
         if self._shares_model:
             return self._all_open.live
@@ -185,7 +194,10 @@ class Statement:
 
     @cached_property
     def listed(self) -> "LowerModel":
-        """The lower-level Pyomo model with a flow variable for every logit route."""
+        """The lower-level Pyomo model with a flow variable for every logit route.
+
+        Raises InputError if the routes are too many to list.
+        """
         self.require_listable()
         roads = self.system.commodities
         return self.live if self._model_paths else self._build(self.routes.paths().routes(roads))
@@ -205,7 +217,10 @@ class Statement:
             return self.remember(b"costs", read)
 
     def _build(self, paths: list[Route], **options: bool) -> "LowerModel":
-        """Build the lower-level Pyomo model over some paths, and time that as reading."""
+        """Build the lower-level Pyomo model over `paths`, passing `options` to `LowerModel`.
+
+        Progress is reported, and the time is booked to the run's "read" phase.
+        """
         self._control.report("reading the model")
         with self._control.phase("load"):
             from netcap_pyomo.formulation.lower import LowerModel
@@ -213,10 +228,11 @@ class Statement:
             return LowerModel(self.formulation, self.case, paths, **options)
 
     def _read(self) -> tuple[FlowSystem, Outline, RouteSet | None, PathSet | None]:
-        """Build the Pyomo model, and return its flow system, its outline and its logit routes.
+        """Build and keep the Pyomo model, and extract what the solvers need from it.
 
-        An edit for logit routes may fail on dummy paths, so an edited model is built again over
-        real routes. Those are the last item returned, which is None for any other model.
+        Returns its flow equations, a summary of its components, its logit routes or None, and the
+        real paths that it was built over. The last is None, since dummy paths suffice, unless the
+        model has logit routes and was edited.
         """
         files = self.formulation.lower_files
         is_logit = self.case.routes.is_logit

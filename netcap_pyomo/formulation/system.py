@@ -1,16 +1,15 @@
 """The flow system: the linear equations that say who travels, and what their trips load.
 
-It is read from the model's balances, and the solvers, their sensitivities, the MPEC and the bound
-know the travellers through it alone. With unknowns y, inputs p and flows h on the arcs of the road
-graph, the balances say:
+It is read from the model's conservation equations, and the solvers, their sensitivities, the MPEC
+and the bound know the travellers through it alone. With free variables y (such as OD trips), inputs
+p and flows h on the arcs of the road graph, there are sparse matrices S, D, B and W such that:
 
-    supply = S [y, p, 1]            each choice set splits its supply among its choices
-    demand = D [y, p, 1]            each commodity splits its demand among its paths
-    load   = B [y, p, 1] + W h
+    supply = S [y, p, 1]            the trips that each origin splits among its choices
+    demand = D [y, p, 1]            the trips that each OD pair splits among its paths
+    load   = B [y, p, 1] + W h      the traffic of each link, car park and turn
 
-So car occupancy, park-and-ride, cruising for parking and a bus route are only other entries of S,
-D, B and W. One more unit of anything costs its own term of the objective, plus its column of these
-maps times the costs of the loads and of the commodities.
+So car occupancy, park-and-ride, cruising for parking and a bus route are only other entries of
+these matrices.
 """
 
 from dataclasses import dataclass, field
@@ -35,7 +34,10 @@ _LEAST_ELASTIC = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class LinearMap:
-    """A vector of quantities as an affine function of the lower level's unknowns and inputs."""
+    """An affine function of the lower level's free variables (unknowns) and fixed inputs.
+
+    Its value is by_unknowns · unknowns + by_inputs · inputs + constant.
+    """
 
     by_unknowns: sp.csr_array
     by_inputs: sp.csr_array
@@ -102,7 +104,10 @@ class FlowSystem:
 
     @cached_property
     def responses(self) -> Layout:
-        """The layout of the loads, the unknowns and the pairs' costs: the rows of a Jacobian."""
+        """The layout of what an equilibrium determines, which is the rows of its Jacobian.
+
+        That is the loads, the choices and other free variables, and then each OD pair's least cost.
+        """
         return Layout([*self.loads.runs, *self.unknowns.runs, (PAIR_COST, self.commodities.ids)])
 
     @cached_property
@@ -112,7 +117,7 @@ class FlowSystem:
 
     @cached_property
     def can_supply(self) -> Bools:
-        """For each choice set, whether it has an open choice, and so can send any trips."""
+        """For each origin (by class, if any), whether it has an open destination or mode."""
         return np.bincount(self.set_of, self.is_open, len(self.supply.constant)) > 0
 
     @property
@@ -123,7 +128,7 @@ class FlowSystem:
 
     @cached_property
     def is_elastic(self) -> Bools:
-        """For each choice set, whether its supply depends on a free variable (elastic demand)."""
+        """For each origin (by class, if any), whether its total trips depend on a free variable."""
         return np.diff(self.supply.by_unknowns.indptr) > 0
 
     @cached_property
@@ -134,22 +139,22 @@ class FlowSystem:
         return self.flow_scale * np.where(is_elastic, _LEAST_ELASTIC, LEAST_SUPPLY)
 
     def with_stand_ins(self, inputs: Inputs) -> Inputs:
-        """Return a copy of the inputs in which productions and sizes of 0 are tiny numbers.
+        """Return a copy of the inputs in which productions, capacities and spaces of 0 are tiny.
 
-        Terms such as q ln(q / o) and flow / capacity then have a value.
+        Terms such as ln(trips / production) and flow / capacity then have a value.
         """
         production = np.maximum(inputs["production"], self._least_productions)
         return inputs.with_least_sizes().with_values(production=production)
 
     def travel_cost(self, pair_cost: Floats, cost: Floats) -> Floats:
-        """Return the travel and parking cost of one more unit of each unknown.
+        """Return the travel and parking cost of one more unit of each choice or added variable.
 
-        `pair_cost` is by commodity, and `cost` by load.
+        `pair_cost` is each OD pair's route cost, and `cost` that of each link, car park and turn.
         """
         return self.demand.columns @ pair_cost + self.direct_load.columns @ cost
 
     def require_multiplier(self, purpose: str) -> None:
-        """Refuse a model in which the multiplier does not scale all fixed trips.
+        """Raise ModelError if some OD pair's fixed trips are not scaled by `m.multiplier`.
 
         `purpose` names, for the message, what needs the multiplier.
         """

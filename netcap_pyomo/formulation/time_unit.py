@@ -23,7 +23,9 @@ _SAME_WEIGHT = 1e-9
 def in_time_units(model: Any, objective: Any, integrands: dict[int, Integrand]) -> float:
     """Rescale an objective in place, so that it is minimised and link costs have a weight of 1.
 
-    Returns the number that it was divided by.
+    Returns the number that it was divided by, which is ±1 if no such weight can be found.
+    `integrands` gives the cost behind each integral, by its id. Raises ModelError if the objective
+    rewards travel cost.
     """
     sign = 1.0 if objective.is_minimizing() else -1.0
     weight = _weight_of_link_integrals(model, objective, integrands)
@@ -44,7 +46,10 @@ def in_time_units(model: Any, objective: Any, integrands: dict[int, Integrand]) 
 def _weight_of_link_integrals(
     model: Any, objective: Any, integrands: dict[int, Integrand]
 ) -> float | None:
-    """Return the commonest factor on a link's cost integral in the objective, or None if none."""
+    """Return the commonest factor on a link's cost integral in the objective, or None if none.
+
+    `integrands` gives the cost and the variable of each integral, by the integral's id.
+    """
     weights: dict[int, float] = defaultdict(float)
     for factor, term in summands(objective.expr, integrands):
         integrand = integrands.get(id(term))
@@ -60,7 +65,8 @@ def _weight_at_free_flow(
 ) -> float | None:
     """Return the objective's slope by a link's flow over that link's cost, on the empty network.
 
-    Returns None unless that ratio is the same for every link.
+    Returns None unless that ratio is the same for every link that has a cost. `integrands` gives
+    the cost behind each integral in the objective, by the integral's id.
     """
     variables = variables_in(objective.expr)
     not_flows = {id(v) for v in variables if v.parent_component() is not model.flow}

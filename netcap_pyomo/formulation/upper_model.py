@@ -27,7 +27,10 @@ _LEAST_COST = "least_pair_cost"
 
 
 class Amendment(NamedTuple):
-    """A command's own change to the upper level: run before and after the model files."""
+    """A change that a command, and not a user's model file, makes to the upper-level model.
+
+    `before` is called before the model files build on it, and `after` once they all have run.
+    """
 
     after: Callable[["UpperModel"], None] | None = None
     before: Callable[["UpperModel"], None] | None = None
@@ -40,12 +43,15 @@ class _Model(pyo.ConcreteModel):
     """
 
     def __getattr__(self, name: str) -> Any:
-        """Return the reader of the lower level that has this name, if no component has it."""
+        """Return the lower level's view `name`, such as `response`, or else defer to Pyomo."""
         reader = self.__dict__.get("_readers", {}).get(name)
         return super().__getattr__(name) if reader is None else reader
 
     def add_component(self, name: str, value: Any) -> None:
-        """Add a component. Within `making_room`, an earlier one of that name is renamed."""
+        """Add a component, first renaming an older one of that name to `upper_<name>` if allowed.
+
+        That is allowed only inside `UpperModel.making_room`.
+        """
         earlier = self.__dict__.get("_earlier", {}).pop(name, None)
         if earlier is not None:
             self.del_component(earlier)
@@ -53,7 +59,10 @@ class _Model(pyo.ConcreteModel):
         super().add_component(name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Set an attribute. Within `making_room`, an earlier component of that name is renamed."""
+        """Set an attribute, first renaming an older component of that name to `upper_<name>`.
+
+        The renaming happens only inside `UpperModel.making_room`.
+        """
         if name in self.__dict__.get("_earlier", ()):
             self.add_component(name, value)
         else:
@@ -74,9 +83,11 @@ class UpperModel:
         states: Mapping[str, Callable[[], State]],
         amendments: Sequence[Amendment] = (),
     ) -> None:
-        """Build the model from the model files and a command's `amendments`.
+        """Build the upper-level model from the model files, and link it to the lower level.
 
-        `states` gives, by name, the equilibria that a file may read, such as `m.today`.
+        `states` gives, by name, functions that return the equilibria that a file may read, such as
+        `m.today`. `amendments` are the calling command's own changes, run before and after the
+        files.
         """
         self.statement = statement
         case = statement.case
@@ -130,7 +141,11 @@ class UpperModel:
             del self.model._earlier
 
     def _skeleton(self, states: Mapping[str, Callable[[], State]]) -> Any:
-        """Return a model with the sets, variables and readers that `upper_level` is handed."""
+        """Return a new model with the standard sets and variables, for the model files to build on.
+
+        It has no constraint or objective. It can read the lower level as `m.response`, and each
+        equilibrium in `states` as numbers under its name, such as `m.today`.
+        """
         statement = self.statement
         case = statement.case
         inputs = statement.system.inputs
@@ -173,14 +188,21 @@ class UpperModel:
         return self._stand_ins[name, index]
 
     def expression(self, expression: Any, like: Any) -> Any:
-        """Add a named expression that may be piecewise, under the name and index of `like`."""
+        """Store `expression` in the model as a named expression, and return that.
+
+        It takes the name and index of the component entry `like`, in a hidden block, and is marked
+        as allowed to be piecewise.
+        """
         entry = self._new_entry(pyo.Expression, like.parent_component().name, like.index())
         entry.set_value(expression)
         self.piecewise.add(id(entry))
         return entry
 
     def _new_entry(self, kind: Any, name: str, index: Any) -> Any:
-        """Return `name[index]` of a Var or Expression in the model's hidden block, made if new."""
+        """Return `name[index]` in the hidden block of lower-level quantities, made if it is new.
+
+        `kind` is `pyo.Var` or `pyo.Expression`.
+        """
         block = self.model._response
         name = name.replace(PAIR_COST, _LEAST_COST)
         if block.component(name) is None:
@@ -200,9 +222,10 @@ class UpperModel:
         return component[index] if index in component.index_set() else None
 
     def _merge_stand_ins(self) -> None:
-        """Replace each stand-in for a lower-level variable by the one that a file declared later.
+        """Replace placeholders for lower-level variables by those that a file has since declared.
 
-        A file may read a variable through `m.response`, and declare it only afterwards.
+        A file that reads an undeclared variable through `m.response` gets a placeholder. If the
+        variable is declared afterwards, all expressions are rewritten to use that one.
         """
         found = {key: self._declared(*key) for key in self._stand_ins}
         late = {key: declared for key, declared in found.items() if declared is not None}
@@ -237,7 +260,11 @@ class UpperModel:
         return name is not None and variable.index() not in inputs.positions(name)
 
     def _share_variables(self) -> None:
-        """List the shared variables as `inputs` and `responses`, and refuse any misuse of them."""
+        """Sort the variables that both levels have into the lower level's `inputs` and `responses`.
+
+        A response is one that the equilibrium determines, and its bounds become constraints. Raises
+        ModelError for a fixed or integer response, an unmatched index, or an input out of bounds.
+        """
         system = self.statement.system
         outline = self.statement.outline
         m = self.model
@@ -285,7 +312,9 @@ class UpperModel:
     def _share_input(self, variable: Any, position: int) -> bool:
         """Register a variable as the lower level's input at `position`, with both levels' bounds.
 
-        Returns True if the upper level gave it bounds that have no effect, because it is fixed.
+        A fixed production is unfixed and pinned by equal bounds. Returns True if any other variable
+        is fixed and was given bounds here, which have no effect. Raises ModelError if the bounds
+        conflict, or exclude a fixed value.
         """
         outline = self.statement.outline
         self.inputs.append((variable, position))
@@ -316,9 +345,10 @@ class UpperModel:
         return False
 
     def _hold(self, state: Callable[[], State]) -> dict[int, float]:
-        """Raise the facilities' limits to today's loads plus the margin; return those loads.
+        """Raise each link, parking and turn limit to at least (1 + margin) times today's load.
 
-        `state()` is today's equilibrium. The result is by the id of each constraint raised.
+        `state()` is today's equilibrium, and the margin is the case's. Returns that least allowed
+        load for each constraint that was changed, by the constraint's id.
         """
         inputs, response = state()
         values = inputs.with_least_sizes().vector
@@ -333,7 +363,10 @@ class UpperModel:
         )
 
     def _name_clashes(self) -> Iterator[str]:
-        """Yield a notice for each component that shares only its name with the lower level's."""
+        """Yield a warning for each variable or parameter that only seems shared by both levels.
+
+        In the lower level that name belongs to another kind of component, or has other values.
+        """
         outline = self.statement.outline
         for component in self.model.component_objects((pyo.Var, pyo.Param)):
             name = component.name
@@ -362,7 +395,7 @@ class UpperModel:
 
     @property
     def lower_notices(self) -> list[str]:
-        """Notices of edits that have no effect on the lower level, and are not read from here."""
+        """The warnings of lower-level edits with no effect, less those that this level reads."""
         read = self.model._readers["response"]._read
         unreached = self.statement.outline.unreached
         return [text for name, text in unreached.items() if name not in read]
