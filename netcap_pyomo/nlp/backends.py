@@ -1,4 +1,4 @@
-"""Open the NLP solver that a profile names, and tell a broken installation from a hard problem."""
+"""Open the NLP solver that the settings name, and tell a broken setup from a hard problem."""
 
 from collections.abc import Callable
 
@@ -54,7 +54,10 @@ class SmokeTested:
         self.name = backend.name
 
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
-        """Solve a problem, and raise SolverSetupError if it fails and a trivial one fails too."""
+        """Solve a problem, and raise SolverSetupError if it fails and a trivial one fails too.
+
+        `tuning` holds IPOPT options for this solve, which ends early once `stop` returns true.
+        """
         solution = self._backend.solve(problem, tuning, stop)
         if solution.outcome == "failed":
             trial = self._backend.solve(_tiny_problem(), tuning, stop)

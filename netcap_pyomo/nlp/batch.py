@@ -26,9 +26,10 @@ ARGUMENT, PARAMETER, CONSTANT = "x", "p", "c"
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The terms that share one tree of operators, with each term's parameters and numbers.
+    """Terms with the same formula in one variable x, stored so as to be evaluated all at once.
 
-    Each array has a column for each term, so that all terms are evaluated at once.
+    The terms differ only in their numbers, and in the entries of a shared parameter vector that
+    they read. Each array has a column for each term.
     """
 
     shape: Shape
@@ -49,7 +50,10 @@ class Group:
 
     @cached_property
     def _symbols(self) -> tuple[list[Any], Any]:
-        """The CasADi symbols [x, parameters, numbers], and the group's term written in them."""
+        """The CasADi symbols [x, parameters, numbers], and the terms' shared formula in them.
+
+        If that formula is an integral, its derivative by x is given instead.
+        """
         x = ca.SX.sym("x")
         p = ca.SX.sym("p", self.parameters.shape[0])
         c = ca.SX.sym("c", self.constants.shape[0])
@@ -58,7 +62,7 @@ class Group:
         is_shared = (self.constants == self.constants[:, :1]).all(1)
 
         def built(shape: Shape) -> Any:
-            """Build the CasADi expression of an operator tree, taking its leaves in order."""
+            """Build the CasADi expression of an operator tree, using up leaves in order."""
             if shape == ARGUMENT:
                 return x
             if shape == PARAMETER:
@@ -72,9 +76,9 @@ class Group:
         return [x, p, c], ca.jacobian(term, x) if self.is_integral else term
 
     def _derivative(self, argument: int) -> Any:
-        """Differentiate the group's term by x if `argument` is 0, or by its parameters if 1.
+        """Differentiate the shared formula by its variable x (`argument` 0) or parameters (1).
 
-        The derivative is taken at max(x, `least`), to stay away from an infinite slope at 0.
+        The result is a CasADi expression, taken at max(x, `self.least`) to avoid an infinite slope.
         """
         symbols, function = self._symbols
         slopes = ca.jacobian(function, symbols[argument]).T
@@ -96,7 +100,10 @@ class Group:
         return Vectorised(self._symbols[0], self._derivative(1))
 
     def used_by_slopes(self) -> Ints:
-        """Return the entries of p on which the slope of some term of this group depends."""
+        """Return the positions in the parameter vector that these terms' slopes depend on.
+
+        A position may be listed more than once.
+        """
         (_, p, _), slope = self._symbols[0], self._derivative(0)
         rows = [k for k in range(p.numel()) if ca.depends_on(slope, p[k])]
         return self.parameters[rows].ravel()
@@ -120,7 +127,7 @@ class Batch:
         return np.unique(np.concatenate([np.empty(0, np.int64), *taken]))
 
     def used_by_slopes(self) -> Ints:
-        """Return the entries of p on which the slope of some function depends."""
+        """Return the positions in the parameter vector that any function's slope depends on."""
         taken = [group.used_by_slopes() for group in self.groups]
         return np.unique(np.concatenate([np.empty(0, np.int64), *taken]))
 
@@ -163,7 +170,7 @@ class Curves:
     def by_parameters(self, x: Floats) -> sp.csr_array:
         """Return the sparse Jacobian, functions × parameters, with each function k taken at x[k].
 
-        An infinite parameter, such as an unlimited capacity, gets a derivative of 0.
+        A derivative that is not finite, as by an unlimited capacity, is given as 0.
         """
         places = [np.empty((2, 0), np.int64)]
         entries = [np.empty(0)]
@@ -175,7 +182,10 @@ class Curves:
         return sp.csr_array((np.concatenate(entries), np.hstack(places)), (self.size, len(self._p)))
 
     def _evaluator(self, group: Group, quantity: str) -> Callable[[Floats], list[Floats]]:
-        """Return a group's "value", "slope" or "by_parameters" as a function of x, with p fixed."""
+        """Return a function of x that evaluates a group's terms at the fixed parameters.
+
+        `quantity` is "value", "slope" (by x) or "by_parameters" (the derivatives by those).
+        """
         return getattr(group, quantity).given(self._p[group.parameters], group.constants)
 
     @np.errstate(all="ignore")

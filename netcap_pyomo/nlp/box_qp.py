@@ -30,9 +30,10 @@ def solve_box_qp(
 ) -> Floats:
     """Minimise gᵀx + ½ xᵀ(H + diag(damping))x for lower ≤ x ≤ upper, where x = 0 is feasible.
 
-    The dense Hessian H may be singular, and its entries may differ by many orders of magnitude.
-    Projected Newton steps are exact and quick when few bounds become active. When many do, an
-    interior-point method finds them first. The answer is never worse than x = 0.
+    g is the `gradient`. H is the dense `hessian`, which may be singular and badly scaled. Projected
+    Newton steps are exact and quick when few bounds become active. When many do, an interior-point
+    method finds them first. The work is limited, so the answer may be inexact, but it is never
+    worse than x = 0.
     """
     scale = (np.maximum(hessian.diagonal(), 0) + damping) ** -0.5
     hessian = (hessian + np.diag(damping)) * scale * scale[:, None]
@@ -48,10 +49,10 @@ def solve_box_qp(
 def approach_box_qp(
     root: sp.sparray, gradient: Floats, lower: Floats, upper: Floats, damping: float
 ) -> Floats:
-    """Roughly minimise gᵀx + ½ xᵀRᵀRx for lower ≤ x ≤ upper, where R is the sparse `root`.
+    """Roughly minimise gradient · x + ½ |root · x|² for lower ≤ x ≤ upper, with a sparse `root`.
 
-    It takes a fixed number of accelerated projected gradient steps (Beck and Teboulle 2009), which
-    need no dense matrix. `damping` keeps the steps finite where RᵀR has no curvature.
+    It takes a fixed number of accelerated projected gradient steps (Beck and Teboulle 2009) from x
+    = 0, which need no dense matrix. `damping` keeps the steps finite where there is no curvature.
     """
     rows = sp.csr_array(root)
     rows.eliminate_zeros()
@@ -70,7 +71,10 @@ def approach_box_qp(
 
 
 class _BoxQp:
-    """The program min gᵀx + ½ xᵀHx for lower ≤ x ≤ upper, scaled so that H has a unit diagonal."""
+    """The quadratic program min gradient · x + ½ xᵀ · hessian · x for lower ≤ x ≤ upper.
+
+    The caller scales it so that the Hessian has a unit diagonal.
+    """
 
     def __init__(self, hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) -> None:
         self._hessian = hessian

@@ -39,8 +39,8 @@ class CasadiIpopt:
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
         """Solve a nonlinear program with IPOPT, warm-started from its duals if it has any.
 
-        `tuning` holds IPOPT options, which the profile's options override. The solve ends early
-        once `stop` returns true.
+        `tuning` holds IPOPT options, which the user's options override. The solve ends early once
+        `stop` returns true. Raises SolverSetupError if IPOPT refuses an option.
         """
         reduced = Reduced(problem)
         poll = _StopCallback(stop)

@@ -41,8 +41,8 @@ _UFUNCS = {getattr(ca, f"OP_{name.upper()}"): ufunc for name, ufunc in _BY_NAME.
 class Vectorised:
     """A small CasADi expression, evaluated at many points at once by NumPy.
 
-    Each of its instructions is applied to whole arrays, which is several times quicker than
-    CasADi's loop over the points.
+    `output` is an expression in the symbols `inputs`. Each of its instructions is applied to whole
+    arrays, which is several times quicker than CasADi's loop over the points.
     """
 
     def __init__(self, inputs: list[Any], output: Any) -> None:

@@ -27,10 +27,11 @@ def fixed_variable(index: Any, values: Iterable[float]) -> Any:
 
 
 def add_beside(balance: Any, additions: Iterable[tuple[Any, Any]]) -> None:
-    """Add terms to a linear equation, each with the coefficient that a given variable has there.
+    """Add terms to the linear equation `balance`, each with the coefficient of a given variable.
 
-    `additions` holds pairs (variable, term), so that the variable becomes variable + term. The rest
-    of the equation is kept however it is arranged, so several such edits can be combined.
+    `additions` holds pairs (variable, term), so that the variable becomes variable + term. The
+    equation is changed in place, and the rest of it is kept, so several such edits can be combined.
+    Raises ModelError if it is not linear, or lacks one of the variables.
     """
     body = balance.body
     linear = linear_terms(body)
@@ -64,7 +65,11 @@ def building() -> Iterator[None]:
 
 
 def bounds_to_constraints(model: Any, variables: Iterable[Any]) -> None:
-    """Replace the variables' bounds by constraints `model.bound_on`, so they get multipliers."""
+    """Replace the variables' bounds by constraints `model.bound_on`, so they get multipliers.
+
+    A bounded variable's domain becomes the reals, and one with no value gets 1, clipped to the
+    bounds.
+    """
     bounded = {}
     for variable in variables:
         low, high = variable.bounds

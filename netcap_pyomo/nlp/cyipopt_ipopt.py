@@ -42,8 +42,8 @@ class Cyipopt:
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
         """Solve a nonlinear program with IPOPT, warm-started from its duals if it has any.
 
-        `tuning` holds IPOPT options, which the profile's options override. The solve ends early
-        once `stop` returns true.
+        `tuning` holds IPOPT options, which the user's options override. The solve ends early once
+        `stop` returns true. Raises SolverSetupError if IPOPT refuses an option.
         """
         reduced = Reduced(problem)
         callbacks = _Callbacks(reduced, stop)
@@ -107,7 +107,10 @@ class _Callbacks:
         return self._reduced.jacobian.sparsity_out(1).get_triplet()
 
     def hessian(self, x: Floats, duals: Floats, weight: float) -> Floats:
-        """Return the nonzeros in one triangle of the Hessian of weight · f + dualsᵀg at x."""
+        """Return the nonzeros in one triangle of the Lagrangian's Hessian at x.
+
+        The Lagrangian is `weight` times the objective, plus `duals` times the constraints.
+        """
         return np.array(self._reduced.hessian(x, [], weight, duals).nonzeros())
 
     def hessianstructure(self) -> Any:

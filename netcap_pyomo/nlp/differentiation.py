@@ -61,9 +61,10 @@ def _hyperbolic_calls(node: Any) -> Iterator[Any]:
 
 
 def _by_chain_rule(expression: Any, variables: Sequence[Any], calls: list[Any]) -> list[Any]:
-    """Differentiate an expression by each variable, given its outermost hyperbolic `calls`.
+    """Differentiate an expression with hyperbolic functions symbolically, by each variable.
 
-    With w = f(u) for each call, the derivative by x is ∂/∂x + Σ ∂/∂w · f′(u) · du/dx.
+    `calls` are its outermost calls of such functions, which Pyomo cannot differentiate. Each is
+    treated as a variable, and the chain rule adds the derivatives that pass through it.
     """
     placeholders = pyo.Var(range(len(calls)))
     placeholders.construct()

@@ -67,8 +67,8 @@ def _lines_below(x: Floats, y: Floats) -> list[Line]:
 def under_integral(x: Floats, y: Floats, count: int) -> list[Line]:
     """Find `count` lines below the integral of y − y[0] from x[0], for an increasing y on a grid x.
 
-    The integral is convex. The lines are its tangents, lowered to pass through its lower Riemann
-    sums. There are none if y is constant or not finite.
+    The integral is convex. The lines are its tangents at evenly spaced grid points, lowered to pass
+    through its lower Riemann sums. There are none if y is constant or not finite.
     """
     if not (np.isfinite([x, y]).all() and y[-1] > y[0] and x[-1] > x[0]):
         return []

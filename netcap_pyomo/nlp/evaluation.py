@@ -47,11 +47,11 @@ def number(expression: Any) -> float:
 def slopes_of(
     expression: Any, integrands: Mapping[int, Integrand], skipped: Collection[int]
 ) -> tuple[float, dict[int, float]]:
-    """Evaluate an expression and its gradient at the variables' present values.
+    """Return a Pyomo expression's value and gradient at the variables' present values.
 
-    The gradient is keyed by the id of each free variable. The derivative of an integral in
-    `integrands` is its integrand, exactly. Variables whose ids are in `skipped` are not
-    differentiated by, except in such integrals.
+    The gradient is keyed by the id of each free variable. `integrands` gives, by the id of an
+    integral, its integrand, which is used as its exact derivative. Variables whose ids are in
+    `skipped` are not differentiated by, except in such integrals.
     """
     slopes: dict[int, float] = defaultdict(float)
     value = 0.0
@@ -88,11 +88,11 @@ def by_index(model: Any, name: str, indices: Sequence[Any]) -> Floats:
 def dependencies_of(
     model: Any, integrands: Mapping[int, Integrand]
 ) -> tuple[set[int], dict[int, str]]:
-    """Find the variables, parameters and named expressions that a model's active rows depend on.
+    """Find the components that a model's active objective and constraints depend on.
 
-    Rows are the objective and the constraints. Returns the set of those components' ids. Also
-    returns, by id, the components that are reached through a product with a constant 0, each with
-    that factor's name.
+    Returns the ids of those variables, parameters and named expressions. Also returns, by id, the
+    components that are reached through a product with a constant 0, each with that factor's name.
+    `integrands` gives the cost and variable behind each integral, by the integral's id.
     """
     roots = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
     waiting: list[tuple[Any, Any]] = [(root.expr, None) for root in roots]

@@ -51,8 +51,9 @@ class ExecutableIpopt:
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
         """Write a nonlinear program to an .nl file, run the solver on it, and read the solution.
 
-        `tuning` holds IPOPT options, which the profile's options override. The program is killed
-        once `stop` returns true.
+        `tuning` holds IPOPT options, which the user's options override. The program is killed once
+        `stop` returns true. If that happens, or it leaves no solution, the start is returned with
+        the outcome "limit" or "failed".
         """
         model = problem.program.model
         scaled = model.component("scaling_factor") is not None
@@ -94,10 +95,11 @@ class ExecutableIpopt:
 
 
 def _with_options_file(options: Options) -> dict[str, Any]:
-    """Merge a profile's IPOPT options with those in the user's options file, which take precedence.
+    """Merge IPOPT options with those in the user's options file, which take precedence.
 
-    That file is `option_file_name`, or else ipopt.opt in the working folder. IPOPT reads only one
-    file, so the one that we write must repeat its contents. Aliases are replaced by IPOPT's names.
+    That file is `option_file_name`, or else any ipopt.opt in the working folder. IPOPT reads only
+    one file, so the one that we write must repeat its contents. Aliases in `options` are replaced
+    by IPOPT's names. Raises SolverSetupError if the file is unreadable or malformed.
     """
     merged = {_ALIASES.get(key, key).removeprefix("OF_"): value for key, value in options.items()}
     named = merged.pop("option_file_name", None)

@@ -83,8 +83,9 @@ def run(
 ) -> FinishedRun:
     """Run a command until it ends or `stop` returns true, and return its exit code and output.
 
-    With `show`, the output is also printed as it comes. The program has its own session, so Ctrl-C
-    reaches it only through `stop`.
+    If it is stopped, it is killed and the code is None. With `show`, the output is also printed as
+    it comes. Ctrl-C reaches the program only through `stop`. Raises SolverSetupError if it cannot
+    start.
     """
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder, "log")

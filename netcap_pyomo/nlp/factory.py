@@ -69,7 +69,8 @@ class InProcessIpopt:
 
         The values are loaded into the model, and so are the duals if it has a `dual` suffix.
         Without `load_solutions` the model is left as it was, until
-        `model.solutions.load_from(results)`.
+        `model.solutions.load_from(results)`. Pyomo's keywords about files and processes are
+        ignored, and any other raises TypeError.
         """
         if unknown := sorted(ignored.keys() - _IGNORED_KEYWORDS):
             raise TypeError(f"{NAME} has no keyword '{unknown[0]}'. Give IPOPT's own in `options`.")
@@ -120,7 +121,7 @@ class InProcessIpopt:
 
 
 def _violated_constraint(program: Any, values: Any) -> str | None:
-    """Name the first constraint of a compiled program that the values violate, if there is one.
+    """Name the first constraint of a compiled program that the values violate, or return None.
 
     IPOPT cannot tell if a constraint has no free variable, since such a row never reaches it.
     """

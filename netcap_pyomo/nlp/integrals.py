@@ -30,8 +30,8 @@ class Integrand(NamedTuple):
 def integral(cost: Any, variable: Any) -> Any:
     """Declare an expression whose entry k is the integral of `cost[k]` from 0 to `variable[k]`.
 
-    The entries are worked out after every amendment has run, so they follow an amended cost. An
-    entry that a model file sets itself is left as it is.
+    The entries are NaN until `derive_integrals` fills them in, after all model files have run, so
+    they follow an edited cost. An entry that a model file sets itself is left as it is.
     """
     component = pyo.Expression(variable.index_set(), initialize=float("nan"))
     component.integrates = cost.name, variable.name
@@ -54,9 +54,11 @@ def integrands(model: Any) -> dict[int, Integrand]:
 
 
 def derive_integrals(model: Any) -> dict[int, Integrand]:
-    """Fill in every `integral` of a model, and return the integrand of each entry by its id.
+    """Integrate the costs behind a model's `integral` placeholders, and fill those in.
 
-    Raises ModelError if a cost depends on a second variable, or jumps.
+    Returns the cost and the variable of each entry that it filled, by the entry's id. Raises
+    ModelError if a cost depends on a second variable, jumps, or has a break point that is not
+    fixed.
     """
     found = integrands(model)
     for component in model.component_objects(pyo.Expression):
@@ -82,8 +84,8 @@ def derive_integrals(model: Any) -> dict[int, Integrand]:
 def _integrate_by_pieces(node: Any, x: Any, low: Any, high: float, cost: Any) -> Any:
     """Integrate a piecewise expression `node` from `low` to x, for values of x up to `high`.
 
-    The range is split at each break point, which must be a fixed value of x. `cost` is the whole
-    cost that `node` comes from, and is used to check continuity and in errors.
+    The range is split at each break point. `cost` is the whole cost that `node` comes from. Raises
+    ModelError if that cost jumps at a break point, or one is not a fixed value of x.
     """
     start = pyo.value(low)
     switch = next((one for one in switches(node) if not is_constant(one)), None)
@@ -185,10 +187,11 @@ def _integrate_power(base: Any, exponent: Any, x: Any) -> Any:
 
 
 def _polynomial(node: Any, degree: int, is_divisor: bool = True) -> list[Any] | None:
-    """Return an expression's coefficients as a polynomial of degree 1 or 2, from the constant up.
+    """Return the coefficients of a polynomial in one variable, from the constant up to `degree`.
 
-    Returns None if it is no such polynomial, or if it `is_divisor` in the integral and a change in
-    a fixed variable could turn a coefficient other than the constant to 0.
+    `degree` is 1 or 2. Returns None if `node` is no such polynomial. `is_divisor` says that the
+    caller will divide by the coefficients: None is then also returned if new values of fixed
+    variables could make one of them 0, other than the constant.
     """
     repn = generate_standard_repn(node, compute_values=False, quadratic=degree == 2)
     if repn.nonlinear_expr is not None:

@@ -57,9 +57,9 @@ def compiled(model: Any, first: Sequence[Any] = ()) -> tuple[Matrices, list[Any]
 def with_block(model: Any, variables: Any, rows: Any, block: Floats) -> tuple[Matrices, Ints]:
     """Compile a linear Pyomo model, and add a dense `block` of coefficients to its matrix.
 
-    The block is indexed by the entries of the constraint `rows` and of the variable `variables`,
-    which take the first columns. Pyomo itself is slow to take dense rows. Returns the matrices, and
-    the position of each of those rows.
+    The block has a row for each entry of the indexed constraint `rows`, and a column for each entry
+    of the indexed variable `variables`, which take the LP's first columns. Pyomo itself is slow to
+    take dense rows. Returns the matrices, and the position of each of those rows.
     """
     program, _, constraints = compiled(model, list(variables.values()))
     position = {id(row): k for k, row in enumerate(constraints)}
@@ -133,7 +133,7 @@ def maximise(
 ) -> tuple[Floats, Floats]:
     """Maximise gain · x subject to rows · x ≤ room and lower ≤ x ≤ upper, by HiGHS.
 
-    Returns x, and the absolute value of each row's dual.
+    Returns x, and the absolute value of each row's dual. Raises SolverError if there is no optimum.
     """
     program = Matrices(-gain, lower, upper, sp.csc_array(rows), np.full(len(room), -np.inf), room)
     solution = run_highs(program, {"presolve": "off"}).getSolution()
@@ -163,16 +163,20 @@ class LinearSolver:
                 )
 
     def solve(self, model: Any) -> dict[Any, float]:
-        """Solve a linear model, load its optimum, and return each constraint's absolute dual."""
+        """Solve a linear model, load its optimum, and return each constraint's absolute dual.
+
+        Raises SolverError if no optimum is found.
+        """
         return self._solve_by_pyomo(model) if self._solver else self._solve_by_highs(model)
 
     def solve_with_block(
         self, model: Any, variables: Any, rows: Any, block: Floats, names: Sequence[Hashable]
     ) -> tuple[Floats, Floats]:
-        """Solve a linear Pyomo model by HiGHS, with a dense `block` added for `rows` × `variables`.
+        """Solve a linear Pyomo model by HiGHS, with a dense `block` of coefficients added to it.
 
-        Returns the values of those variables, and the absolute duals of those rows. `names`
-        identify the rows from call to call, so that HiGHS can start from its last basis.
+        The block is indexed by the constraints `rows` and by `variables`. Returns the values of
+        those variables and the absolute duals of those rows, and loads nothing into the model.
+        `names` identify the rows from call to call, so that HiGHS can start from its last basis.
         """
         program, places = with_block(model, variables, rows, block)
         named = dict(zip(places.tolist(), names, strict=True))

@@ -14,10 +14,11 @@ from netcap_pyomo.nlp.problem import Outcome, Problem, Solution
 
 @contextmanager
 def written_into_model(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
-    """Make a problem's Pyomo model state that problem inside a `with` block, and restore it after.
+    """Load a `Problem` into its Pyomo model inside a `with` block, for a solver that needs one.
 
-    The model gets the generated columns, the fixed variables, the starting point and any duals for
-    a warm start. Yields all variables, those of the columns last, and the model's `dual` suffix.
+    The model gets the variables from column generation, the fixings, the starting point and any
+    duals for a warm start. Yields all variables, the generated ones last, and the model's `dual`
+    suffix. Afterwards the model is restored, except for its variables' values.
     """
     program = problem.program
     model = program.model
@@ -32,7 +33,7 @@ def written_into_model(problem: Problem) -> Iterator[tuple[list[Any], Any]]:
     variables = [*program.variables, *block.column.values()]
 
     def column_sum(columns: Any, weights: Any) -> Any:
-        """Return the weighted sum of the variables of the given generated columns."""
+        """Return the weighted sum of the generated variables with the numbers in `columns`."""
         pairs = zip(weights.tolist(), columns.tolist(), strict=True)
         return LinearExpression(
             [MonomialTermExpression((w, variables[count + k])) for w, k in pairs]
@@ -81,7 +82,8 @@ def read_back(
 ) -> Solution:
     """Collect the values and duals that a solver left in a Pyomo model as a `Solution`.
 
-    Pyomo's dual is d(objective)/d(right-hand side), and is converted to the Lagrangian f + yᵀg.
+    `duals` is the model's suffix, with d(objective)/d(right-hand side). They are converted to the
+    multipliers y in objective + y · constraints, when minimising. `steps` counts the iterations.
     """
     values = np.array([v.value for v in variables], dtype=float)
     by_row = np.array([duals.get(c, 0.0) for c in problem.program.constraints])

@@ -58,7 +58,8 @@ def sides_of(constraint: Any) -> list[AddedLimit]:
 def relax(m: Any, bound: float = 0.0) -> list[Any]:
     """Relax each complementarity 0 ≤ a ⊥ b ≥ 0 to a · b ≤ `m.mpec_bound`, as Scholtes does.
 
-    The parameter `m.mpec_bound` starts at `bound`. Returns the constraints on the products.
+    The model is changed in place, and the parameter `m.mpec_bound` starts at `bound`. Returns the
+    constraints on the products.
     """
     conditions = list(m.component_data_objects(Complementarity))
     pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m, mpec_bound=bound)
@@ -76,8 +77,9 @@ def relax(m: Any, bound: float = 0.0) -> list[Any]:
 def smooth(m: Any) -> list[Any]:
     """Replace each complementarity 0 ≤ a ⊥ b ≥ 0 by a + b = √(a² + b² + 2 `m.mpec_bound`).
 
-    That is the smoothed Fischer–Burmeister function. The bounds on a and b are then redundant, but
-    they keep a step from jumping over the corner. Returns the new equations.
+    That is the smoothed Fischer–Burmeister function. `m.mpec_bound` is added as a variable fixed at
+    1. The bounds on a and b stay, to keep a step from jumping over the corner. Returns the new
+    equations.
     """
     rows = relax(m)
     m.del_component(m.mpec_bound)

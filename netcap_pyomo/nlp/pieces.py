@@ -45,7 +45,11 @@ def at(node: Any, x: Any, replacement: Any) -> Any:
 
 
 def resolved(node: Any, switch: Any, x: Any, position: float) -> Any:
-    """Replace one piecewise node of an expression by the piece that applies at x = `position`."""
+    """Return the expression `node` with its piecewise part `switch` replaced by one piece.
+
+    `switch` is an `abs`, `min`, `max` or `Expr_if`. The piece is the one in force at x =
+    `position`.
+    """
     kind = _kind(switch)
     arguments = switch.args
     if kind == "Expr_if":

@@ -50,9 +50,10 @@ class Problem:
 
     @classmethod
     def of(cls, program: Program, duals: Floats | None = None) -> "Problem":
-        """Make the problem of solving a compiled model from its present values, with no columns.
+        """Make the problem of solving a compiled model from its variables' present values.
 
-        It is scaled by the model's `scaling_factor` suffix, if there is one.
+        It has no generated columns, and is scaled by the model's `scaling_factor` suffix, if there
+        is one. `duals` are the constraints' multipliers for a warm start.
         """
         factor = program.model.component("scaling_factor") or ComponentMap()
         return cls(
@@ -76,7 +77,7 @@ class Problem:
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        """The lower and upper bounds of the program's variables, and then of the columns."""
+        """The lower and upper bounds of the program's variables, and then of generated ones."""
         count = self.columns.shape[1]
         lower = np.concatenate([self.program.lower, np.zeros(count)])
         return lower, np.concatenate([self.program.upper, np.full(count, np.inf)])
@@ -84,7 +85,8 @@ class Problem:
     def bound_duals(self) -> Floats:
         """Estimate the multipliers of the variables' bounds for a warm start, as reduced costs.
 
-        They are taken at the start with the given row duals, and are positive for a lower bound.
+        They are taken at the starting point with `self.duals`, which must be set. They are positive
+        for a lower bound, negative for an upper bound, and 0 where that bound is infinite.
         """
         assert self.duals is not None
         z = self.start[: len(self.program.variables)]
@@ -103,7 +105,8 @@ Outcome = Literal["solved", "stalled", "infeasible", "limit", "failed"]
 class Solution:
     """What an NLP solver returns: the variables' values, the constraints' duals, and how it ended.
 
-    The values of any generated columns come last. The duals y are those of the Lagrangian f + yᵀg.
+    The values of any variables from column generation come last. The duals y are those of the
+    Lagrangian objective + y · constraints, with the objective minimised.
     """
 
     values: Floats
@@ -114,7 +117,7 @@ class Solution:
 
     @classmethod
     def none(cls, problem: Problem, outcome: Outcome, message: str) -> "Solution":
-        """Stand in for a missing solution with the problem's start, and duals of zero."""
+        """Make the result of a solve that gave no point: the problem's start, and zero duals."""
         return cls(problem.start, np.zeros(len(problem.program.constraints)), outcome, message, 0)
 
 
@@ -127,7 +130,7 @@ class Backend(Protocol):
     def solve(self, problem: Problem, tuning: Options, stop: Callable[[], object]) -> Solution:
         """Solve a nonlinear program, ending early if `stop` returns true when it is polled.
 
-        `tuning` holds IPOPT options, which the profile's options override. Raises SolverSetupError
-        if the solver cannot start, or rejects an option.
+        `tuning` holds IPOPT options, which the user's options override. Raises SolverSetupError if
+        the solver cannot start, or rejects an option.
         """
         ...

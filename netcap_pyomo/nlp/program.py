@@ -65,7 +65,7 @@ class Program:
             self._nonlinear[list(nonlinear)] = ca.vertcat(*nonlinear.values())
 
     def positions(self, variables: Sequence[Any]) -> Ints:
-        """Return the position of each given Pyomo variable in the program's vector z."""
+        """Return the position of each given Pyomo variable in the program's vector of variables."""
         return np.array([self._position[id(v)] for v in variables], dtype=np.int64)
 
     def rows(self, constraints: Sequence[Any]) -> Ints:
@@ -73,7 +73,7 @@ class Program:
         return np.array([self._row[id(c)] for c in constraints], dtype=np.int64)
 
     def read(self) -> Floats:
-        """Return the present values of the Pyomo model's variables as a vector z.
+        """Return the present values of all the Pyomo model's variables, as one vector.
 
         A variable without a value gets 1, clipped to its bounds.
         """
@@ -86,27 +86,30 @@ class Program:
 
     @cached_property
     def objective(self) -> Compiled:
-        """The objective f as a compiled function of z, negated if the model maximises."""
+        """The objective as a compiled function of all variables, negated if the model maximises."""
         return Compiled([self._z], self._f)
 
     @cached_property
     def gradient(self) -> Compiled:
-        """The gradient of the objective f, as a compiled function of z."""
+        """The gradient of the minimised objective, as a compiled function of all variables."""
         return Compiled([self._z], ca.densify(ca.gradient(self._f, self._z)))
 
     @cached_property
     def nonlinear(self) -> Compiled:
-        """The nonlinear part of each constraint's body, as a compiled function of z."""
+        """The nonlinear part of each constraint's body, as a compiled function of all variables."""
         return Compiled([self._z], ca.densify(self._nonlinear))
 
     @cached_property
     def nonlinear_jacobian(self) -> Compiled:
-        """The sparse Jacobian of the constraints' nonlinear parts, as a compiled function of z."""
+        """The sparse Jacobian of the constraints' nonlinear parts, as a compiled function."""
         return Compiled([self._z], ca.jacobian(self._nonlinear, self._z))
 
     @cached_property
     def hessian(self) -> Compiled:
-        """The sparse Hessian of weight · f + yᵀg, as a compiled function of z, weight and y."""
+        """The sparse Hessian of the Lagrangian, weight · objective + duals · constraints.
+
+        It is a compiled function of the vector of variables, the weight and the duals.
+        """
         weight, y = ca.SX.sym("weight"), ca.SX.sym("y", len(self.constraints))
         lagrangian = weight * self._f + ca.dot(y, self._nonlinear)
         return Compiled([self._z, weight, y], ca.hessian(lagrangian, self._z)[0])
@@ -123,7 +126,7 @@ class Program:
         return np.array(ca.which_depends(self._f, self._z, 1, False), dtype=bool)
 
     def body(self, z: Floats) -> Floats:
-        """Evaluate the body g(z) of every constraint."""
+        """Evaluate the body of every constraint at the vector of variables z."""
         body = self.linear @ z + self.constant
         return body + self.nonlinear(z) if self.is_nonlinear.any() else body
 

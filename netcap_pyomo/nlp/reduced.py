@@ -1,4 +1,4 @@
-"""Restate a `Problem` in its scaled free variables, as the CasADi functions that IPOPT calls."""
+"""Restate a nonlinear program in its scaled free variables, as CasADi functions for IPOPT."""
 
 from typing import Any
 
@@ -16,10 +16,10 @@ MUMPS_DEFAULTS = {"mumps_permuting_scaling": 0}
 
 
 class Reduced:
-    """A problem as IPOPT sees it: only its free variables x and its active rows, all scaled.
+    """A nonlinear program as IPOPT sees it: only its free variables and active rows, all scaled.
 
-    Its functions wrap the program's compiled derivatives in linear maps, so a new set of generated
-    columns needs no new differentiation.
+    Its functions wrap the program's compiled derivatives in linear maps, so variables that column
+    generation adds need no new differentiation.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -83,7 +83,11 @@ class Reduced:
         )
 
     def solution(self, x: Any, y: Any, outcome: Outcome, message: str, steps: int) -> Solution:
-        """Convert IPOPT's scaled point x and multipliers y to the original problem's units."""
+        """Convert IPOPT's scaled point x and multipliers y to a `Solution` of the whole problem.
+
+        Fixed variables keep their values, and rows left out get a dual of 0. `steps` counts
+        iterations.
+        """
         problem = self._problem
         values = problem.start.copy()
         duals = np.zeros(len(problem.program.constraints))

@@ -165,8 +165,8 @@ def additive_terms(
 ) -> Iterator[tuple[Any, Any]]:
     """Split an expression into a sum, and yield each summand as (symbolic factor, term).
 
-    A factor may contain parameters and fixed variables, and includes the given `factor`. Named
-    expressions are expanded, except those whose ids are in `whole`.
+    A factor may contain parameters and fixed variables, and includes the given `factor`. A term may
+    be a plain number. Named expressions are expanded, except those whose ids are in `whole`.
     """
     if type(node) in native_types or not node.is_expression_type() or id(node) in whole:
         yield factor, node

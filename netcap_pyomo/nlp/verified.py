@@ -1,8 +1,9 @@
 """Rigorous bounds on the variables of a linear program, which hold whatever HiGHS gets wrong.
 
-For any multipliers y, c·x = y·Ax + (c − Aᵀy)·x, and the ranges of the rows and the variables bound
-both terms (Neumaier and Shcherbina). HiGHS only proposes y. Good multipliers give the LP's optimum,
-and bad ones a weak bound. Optimisation-based bound tightening is built on that.
+For the objective c·x, the rows Ax and any multipliers y, c·x = y·Ax + (c − Aᵀy)·x. The ranges of
+the rows and the variables bound both terms (Neumaier and Shcherbina). HiGHS only proposes y. Good
+multipliers give the LP's optimum, and bad ones a weak bound. Optimisation-based bound tightening is
+built on that.
 """
 
 from collections import Counter
@@ -50,8 +51,8 @@ Stop = Callable[[], object]
 def rounding_margin(terms: Floats | float, rounding: Floats | float = ROUNDING) -> Floats:
     """Bound the floating-point error of a result that was computed from terms of the given size.
 
-    Every rigorous bound and row is moved outwards by this. Overflow needs no allowance: it ends in
-    an infinity or a NaN, and such a bound or row is left out.
+    That is the relative error `rounding` times |terms|, plus a tiny amount for underflow. Every
+    rigorous bound and row is moved outwards by this.
     """
     return np.asarray(rounding * np.abs(terms) + UNDERFLOW)
 
@@ -110,9 +111,10 @@ class ScaledLp:
 
     @np.errstate(all="ignore")
     def most(self, gain: Floats, duals: Floats) -> tuple[float, Floats]:
-        """Return a rigorous upper bound on gain · s over the LP, by weak duality from any `duals`.
+        """Return a rigorous upper bound on the LP's maximum of gain · (the scaled variables).
 
-        Also returns the reduced costs, gain − matrixᵀ · duals.
+        It holds by weak duality for any row multipliers `duals`, and allows for rounding. Also
+        returns the reduced costs, gain − matrixᵀ · duals.
         """
         side = np.where(duals > 0, self.row_high, self.row_low)
         valid = np.isfinite(side) & np.isfinite(duals)
@@ -125,10 +127,11 @@ class ScaledLp:
 
     @np.errstate(all="ignore")
     def implied(self, column: int, sign: float, duals: Floats) -> tuple[Floats, Floats]:
-        """Derive rigorous bounds on all variables from duals of max sign · s[column].
+        """Return rigorous lower and upper bounds on all the LP's scaled variables, from one solve.
 
-        That column is bounded by weak duality. The others are bounded by their reduced costs: a
-        variable can leave its best bound only until the objective has lost its whole range.
+        `duals` come from maximising (`sign` 1) or minimising (−1) variable number `column`, which
+        is bounded by weak duality. The others are bounded by their reduced costs: a variable can
+        leave its best bound only until the objective has lost its whole range.
         """
         width = self.width
         gain = np.zeros(len(width))
@@ -153,8 +156,8 @@ class ScaledLp:
 class BoundSolver:
     """A HiGHS instance that minimises or maximises one variable of an LP after another.
 
-    Each solve starts from the last basis, and the first from that of `warm_from`, if given. `work`
-    counts the LPs and the pivots.
+    Each solve starts from the last basis, and the first from that of `warm_from`, if given. A solve
+    ends early once `is_stopped()` is true. `work` counts the LPs and the pivots.
     """
 
     def __init__(
@@ -172,10 +175,11 @@ class BoundSolver:
         self._highs.cbIpmInterrupt += lambda event: is_stopped() and event.interrupt()
 
     def maximise(self, column: int, sign: float) -> tuple[Floats, Floats, Floats | None]:
-        """Maximise sign · s[column], and return rigorous lower and upper bounds on all of s.
+        """Maximise (`sign` 1) or minimise (−1) variable number `column`, to prove bounds.
 
-        The third result is the optimum that HiGHS found, or None. The bounds cross if the LP is
-        proven infeasible, and are the original ones if HiGHS fails.
+        Returns rigorous lower and upper bounds on all the LP's scaled variables, and the optimal
+        point that HiGHS found, or None. The bounds cross if the LP is proven infeasible, and are
+        the original ones if HiGHS fails or is stopped.
         """
         highs = self._highs
         width = self.program.width
@@ -244,10 +248,11 @@ class BoundSolver:
 
 
 class BoundTightener:
-    """Optimisation-based bound tightening, which narrows `low` ≤ s ≤ `high` by solving LPs.
+    """Optimisation-based bound tightening: narrows the ranges of an LP's variables by solving it.
 
-    s are the scaled variables of `lp`. On creation it maximises the variable `column`. The LPs and
-    the pivots are counted in `work`.
+    `low` and `high` hold the proven bounds on the scaled variables of `lp`. On creation it
+    maximises variable number `column`. It ends early once `is_stopped()` is true, and counts the
+    LPs and the pivots in `work`.
     """
 
     def __init__(self, lp: ScaledLp, column: int, is_stopped: Stop, work: Counter[str]) -> None:
@@ -267,7 +272,9 @@ class BoundTightener:
 
         End 2k is the lower bound of variable k, and 2k + 1 its upper bound. Earlier ends have
         priority. One that an optimum has already come close to needs no LP, and does not count.
-        Returns the ends that were dealt with.
+
+        Returns the ends that were selected, even if a stop left some untried. There are none if the
+        first LP, solved on creation, found no optimum.
         """
         if self.optimum is None:
             return ends[:0]
@@ -286,10 +293,11 @@ class BoundTightener:
         return chosen
 
     def _work_through(self, solver: BoundSolver, waiting: list[int]) -> None:
-        """Take bounds from the shared list `waiting` and tighten them, until none is left.
+        """Take variable bounds from the list `waiting`, which threads share, and tighten each.
 
         The next is always the bound nearest to this solver's last optimum, which takes the fewest
-        pivots.
+        pivots. Bounds that some optimum has nearly reached are dropped. It ends when none is left,
+        on a stop, or when the LP is proven infeasible.
         """
         point = self.optimum
         while not self._is_stopped() and (self.low <= self.high).all():
