@@ -20,14 +20,22 @@ _MOST_ITERATIONS = 40
 
 
 def routed_loads(system: FlowSystem, paths: PathSet, demand: Floats) -> Floats:
-    """Return the loads that an O-D demand causes when split among the paths by their shares."""
+    """Return the link and turn flows of an O-D demand that is split among paths by their shares.
+
+    The vector has an entry for every load of `system`, and leaves out what does not come along
+    paths, such as a zone's arrivals.
+    """
     arc_flow = np.zeros(system.arc_load.shape[1])
     load_paths(paths.arrays, demand, arc_flow)
     return system.arc_load @ arc_flow
 
 
 class Distribution(ChoiceModel):
-    """Evans's trip distribution: a logit model of the choices, and a step towards its shares."""
+    """The destination-choice half of Evans's algorithm: a logit model, and a step towards it.
+
+    `is_included` marks the destination or mode choices that it moves. `supply` gives each choice
+    the trips that its origin distributes.
+    """
 
     def __init__(
         self, system: FlowSystem, is_included: Bools, costs: ChoiceCosts, supply: Floats
@@ -37,10 +45,10 @@ class Distribution(ChoiceModel):
         """The O-D pairs whose demand these choices change."""
 
     def evans_step(self, paths: PathSet, costs: LoadCosts, shares: Floats, load: Floats) -> float:
-        """Move the choices towards their logit shares at the present costs, with a line search.
+        """Move destination and mode shares towards the logit at present costs, by a line search.
 
-        It updates `shares` and `load` in place, and returns the largest error in a share
-        beforehand.
+        The shares of `paths` stay fixed. It updates the choices' `shares` and the link, zone and
+        turn flows `load` in place, and returns the largest error in a share before the step.
         """
         system, choices = self._system, self.choices
         cost = costs.at(load)
@@ -57,7 +65,7 @@ class Distribution(ChoiceModel):
         load_change += system.direct_load.by_unknowns @ unknowns_change
 
         def derivatives(step: float) -> tuple[float, float]:
-            """Return the objective's slope and curvature along the direction, at this step length.
+            """Return the objective's slope and curvature, this fraction of the way to the logit.
 
             The slope rises from below 0 to at least 0 over [0, 1]. It is written in differences, so
             that it keeps its digits near the solution.

@@ -30,7 +30,11 @@ _SHORTEST_STEP = 1e-9
 
 
 def fit_costs(costs: LoadCosts, load: Floats) -> Floats:
-    """Fit a quartic polynomial to each load's cost function near `load`; return a row for each."""
+    """Fit a quartic polynomial to each link, zone or turn cost function near its flow in `load`.
+
+    Returns a row for each: its flow, cost and slope, once to be updated and once to be kept, and
+    the fourth-power coefficients for a rise and for a fall in flow.
+    """
     cost = costs.at(load)
     slope = costs.slope(load)
 
@@ -48,7 +52,11 @@ def fit_costs(costs: LoadCosts, load: Floats) -> Floats:
 
 @kernel
 def add_flow(fits: Floats, row: int, flow: float) -> float:
-    """Add flow to one load, update its fitted cost and slope in `fits`, and return the new cost."""
+    """Add flow to one link, zone or turn, and return its new cost by the fitted polynomial.
+
+    It updates the flow, cost and slope in that `row` of `fits`, the table from `fit_costs`. The
+    flow stops at 0.
+    """
     load = max(fits[row, LOAD] + flow, 0.0)
     x = fits[row, _CENTRE_LOAD]
     d = load - x
@@ -64,7 +72,8 @@ def add_flow(fits: Floats, row: int, flow: float) -> float:
 def safe_step_length(costs: LoadCosts, fits: Floats) -> float:
     """Return the fraction to keep of a change in loads that was chosen on fitted costs.
 
-    It is 1, halved for as long as the true costs rise much more along the change than the fits did.
+    `fits`, from `fit_costs`, holds the flows before and after the change. The fraction is 1, halved
+    for as long as the true `costs` rise much more along the change than the fits did.
     """
     start, start_cost = fits[:, _CENTRE_LOAD], fits[:, _CENTRE_COST]
     move = fits[:, LOAD] - start

@@ -32,14 +32,16 @@ class PricedPaths(NamedTuple):
 
     @property
     def relative_gap(self) -> float:
+        """The cost that travellers could save on shortest paths, as a share of all their cost."""
         return self.excess_cost / self.total_cost if self.total_cost else 0.0
 
 
 class PathGenerator:
-    """Finds every O-D pair's shortest path, and adds it to the known paths if it is new.
+    """Column generation: adds each O-D pair's shortest path if it is new, and drops unused paths.
 
-    There is one search for each origin and layer. Each remembers the order in which it last reached
-    the nodes, as a warm start: `_orders[k, :_counts[k]]` for search k.
+    There is one search for each origin and vehicle class, on up to `threads` threads. Each
+    remembers the order in which it last reached the nodes, as a warm start: `_orders[k,
+    :_counts[k]]` for search k.
     """
 
     def __init__(self, system: FlowSystem, threads: int) -> None:
@@ -72,18 +74,19 @@ class PathGenerator:
         """Runs of searches within one layer. They do not depend on the number of threads."""
 
     def load_kernel(self) -> None:
-        """Compile the pricing kernel, or load it from disk, by running it for no origins."""
+        """Compile the Numba code for column generation, or load it from disk, by an empty run."""
         cost = np.zeros(self._system.arc_load.shape[1])
         self._price_chunk(0, 0, cost, np.empty(0), no_paths(0), np.empty(0))
 
     def forget_warm_starts(self) -> None:
-        """Make the next searches start afresh, so that they do not depend on earlier ones."""
+        """Make the next shortest-path searches start afresh, independent of earlier ones."""
         self._counts.fill(1)
 
     def price(self, arc_cost: Floats, demand: Floats, paths: PathSet) -> PricedPaths:
-        """Do one round of column generation at these arc costs, and measure the gap of `paths`.
+        """Do one round of column generation: drop unused paths, and add new shortest ones.
 
-        The result holds new arrays, so `paths` is left as it is.
+        Returns the new paths, each O-D pair's least cost, and the gap of `demand` on the old
+        `paths`, which are left as they are.
         """
         cost = np.where(self._system.commodities.is_open.ravel(), arc_cost, np.inf)
         pair_cost = np.empty(len(demand))
@@ -100,9 +103,11 @@ class PathGenerator:
     def _price_chunk(
         self, first: int, last: int, cost: Floats, demand: Floats, paths: PathSet, pair_cost: Floats
     ) -> tuple[PathSet, float, float, float]:
-        """Run column generation for the origins first:last, and write their costs into `pair_cost`.
+        """Drop unused paths and add new shortest ones, for the origins first:last of one class.
 
-        Returns their paths, their excess cost, their total cost, and the error of their worst path.
+        `cost` is by arc. It writes their O-D pairs' least costs into `pair_cost`. Returns their new
+        paths and, for the old ones, the flow-weighted cost above the shortest, the total cost, and
+        the worst single path's error.
         """
         commodities = self._system.commodities
         layer = int(commodities.layer[commodities.tree_start[first]])

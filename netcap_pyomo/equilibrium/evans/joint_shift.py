@@ -38,9 +38,10 @@ def shift_jointly(
 ) -> None:
     """Take one Newton step on the route flows of all O-D pairs together, at fixed demand.
 
-    It updates the paths' `share` and the `load` in place. Pairs that have the same detour move
-    along it in proportion to the flow that they can shift. Unless `is_exact`, the step is
-    approximate.
+    `alternatives` lists the pairs with several paths, and `arc_loads` maps arcs to the link and
+    turn flows in `load`. It updates the paths' `share` and `load` in place, or leaves them if no
+    step helps. The step's quadratic program is solved exactly only if `is_exact` and it is small
+    enough.
     """
     pairs = alternatives[0]
     if not len(pairs):
@@ -93,9 +94,11 @@ def _newton_move(
     largest_demand: float,
     is_exact: bool,
 ) -> Floats | None:
-    """Return the flow to move along each detour, within bounds, by a Newton step with backtracking.
+    """Return the flow to shift between paths, by a Newton step within bounds and backtracking.
 
-    `detours` is loads × detours. It returns None if even a very short step overshoots.
+    Each column of `detours` is the change in `load` per unit of one shift, whose flow must lie
+    between `least` and `most`. `largest_demand` scales the damping. The step is approximate unless
+    `is_exact` and the shifts are few. Returns None if even a very short step overshoots.
     """
     cost = costs.at(load)
     slope = costs.slope(load)
@@ -118,9 +121,10 @@ def _newton_move(
 
 
 def _as_path_set(alternatives: Alternatives, share: Floats) -> tuple[PathSet, Ints]:
-    """Return the paths of the pairs that have several as a `PathSet`, and their places in `share`.
+    """Convert the O-D pairs with several paths into a `PathSet`, with a copy of their shares.
 
-    The "arcs" of that set are entries of `ArcLoads`, and its shares are a copy.
+    It also returns each path's position in `share`, which covers all paths. In place of arcs, a
+    path lists entries of the arc-to-load matrix, and only where its pair's paths differ.
     """
     _, first_path, path_start, entry_start, entries = alternatives
     offset = np.repeat(first_path - path_start[:-1], np.diff(path_start))

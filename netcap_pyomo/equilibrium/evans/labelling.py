@@ -44,7 +44,10 @@ def new_labels(graph: Graph) -> Labels:
 
 @kernel
 def _heap_push(keys: Floats, nodes: Ints, size: int, key: float, node: int) -> None:
-    """Insert a node with its key into a 4-ary min-heap that now has `size` entries."""
+    """Insert a node with its key into a 4-ary min-heap that now has `size` entries.
+
+    The heap is the arrays `keys` and `nodes`, changed in place. The caller adds 1 to its size.
+    """
     slot = size
     while slot > 0:
         parent = (slot - 1) >> 2
@@ -57,7 +60,10 @@ def _heap_push(keys: Floats, nodes: Ints, size: int, key: float, node: int) -> N
 
 @kernel
 def _heap_remove_least(keys: Floats, nodes: Ints, size: int) -> None:
-    """Remove the root of a 4-ary min-heap, which leaves it with `size` entries."""
+    """Remove the entry with the least key from the 4-ary min-heap in `keys` and `nodes`, in place.
+
+    `size` is the number of entries after the removal.
+    """
     key, node = keys[size], nodes[size]
     slot = 0
     while 4 * slot + 1 < size:

@@ -14,9 +14,10 @@ from netcap_pyomo.equilibrium.state import Equilibrium
 
 
 class PathLoading:
-    """The linear map from trips to loads over a user equilibrium's paths, at fixed path shares.
+    """The linear map from trips to link, zone and turn flows at a user equilibrium's path shares.
 
-    It implements `Loading`. Changes of route are left to its `detours`.
+    Sensitivity analysis uses it as a `Loading`. Changes of route are not in the map: `detours`
+    lists the possible shifts between used paths.
     """
 
     def __init__(self, choices: SortedChoices, equilibrium: Equilibrium) -> None:
@@ -30,20 +31,24 @@ class PathLoading:
 
     @cached_property
     def _usage(self) -> sp.csc_array:
-        """The loads that one trip of each O-D pair causes, as a matrix of loads × pairs."""
+        """The link and turn flows that one trip of each O-D pair causes, with a column by pair."""
         arc_load = self.choices.system.arc_load
         return arc_load @ self._paths.usage(arc_load.shape[1])
 
     def loads_of(self, demand: Any) -> Any:
-        """Return the loads that each column of O-D demands causes, at fixed path shares."""
+        """Return the link and turn flows of each column of O-D demands, at fixed path shares."""
         return self._usage @ demand
 
     def pair_costs_of(self, cost: Floats) -> Floats:
-        """Return each O-D pair's mean path cost, for each column of costs by load."""
+        """Return each O-D pair's mean path cost, for each column of link, zone and turn costs."""
         return self._usage.T @ cost
 
     def loads_by_set(self, amount: Floats) -> sp.csc_array:
-        """Return loads × choice sets: what each set loads if its choices take these trips."""
+        """Return the link, zone and turn flows that each origin's trips cause, a column for each.
+
+        `amount` is the trips of each destination or mode choice, and route shares stay fixed. A
+        column sums one set of choices that compete for the same trips.
+        """
         choices = self.choices
         sorted_amount = amount[choices.order]
         branch_start, _, row_of, _ = self._trees
@@ -56,9 +61,10 @@ class PathLoading:
         return choices.to_loads(routed + direct)
 
     def load_decrease(self, response: SortedResponse, cost: Floats) -> Floats:
-        """Return the first-order fall in the loads when their costs rise by each column of `cost`.
+        """Return the first-order fall in link, zone and turn flows when their costs rise.
 
-        Only the logit choices respond, and path shares stay fixed.
+        Each column of `cost` is one such rise. Destination and mode choices respond, by the logit
+        derivatives in `response`, and path shares stay fixed.
         """
         choices = self.choices
         by_row = path_trees.load_decrease(

@@ -1,8 +1,8 @@
-"""Fast products with the map B from choices to loads, over prefix trees of the paths.
+"""Fast products with the matrix from destination choices to flows, over prefix trees of paths.
 
-The paths of one choice set mostly share their first arcs. Merged into a prefix tree (a trie), they
-have far fewer *branches* than they have arcs in all. The kernels take the choices in the order of
-`SortedChoices`.
+The paths of one choice set, such as an origin, mostly share their first arcs. Merged into a prefix
+tree (a trie), they have far fewer *branches* than they have arcs in all. The Numba kernels take the
+choices in the order of `SortedChoices`.
 """
 
 import numpy as np
@@ -24,9 +24,11 @@ Parents and ends are counted from the set's first branch. That is its root, whic
 
 @kernel
 def build_trees(paths: Paths, set_start: Ints, demands: Rows, row_of_arc: Ints) -> Trees:
-    """Merge the paths of each choice set into a prefix tree, in which they share common beginnings.
+    """Merge each origin's paths into a prefix tree (a trie), so that they share common beginnings.
 
-    `demands` has a row for each choice, with the trips that it adds to each O-D pair.
+    There is a tree for each set s of logit choices, which are `set_start[s]:set_start[s + 1]`.
+    `demands` has a row for each choice, with the trips that it adds to each O-D pair. `row_of_arc`
+    is each arc's row in the arrays of costs and flows.
     """
     pair_start, arc_start, arcs, share = paths
     demand_start, pairs, trips = demands
@@ -78,7 +80,11 @@ def build_trees(paths: Paths, set_start: Ints, demands: Rows, row_of_arc: Ints) 
 
 @kernel
 def branch_flows(trees: Trees, set_start: Ints, amount: Floats) -> Floats:
-    """Return the flow on each branch of the path trees, when each choice takes `amount` trips."""
+    """Return the flow on each branch (an arc) of the origins' prefix trees of paths.
+
+    `amount` is the trips of each destination or mode choice, and tree s carries the choices
+    `set_start[s]:set_start[s + 1]`. A root has no arc, and gets 0.
+    """
     branch_start, parent, _, (end_start, end, flow) = trees
     through = np.zeros(len(parent))
     for choice_set in range(len(set_start) - 1):
@@ -104,9 +110,10 @@ def load_decrease(
 ) -> Floats:
     """Return the first-order fall in flows when arc costs rise by each column of `costs`.
 
-    Only the logit choices of the listed `sets` respond, and path shares stay fixed. This is
-    B (diag(W) − W Ωᵀ) Bᵀ · costs, for W the `inverse_curvature` and Ω the `marginal_share`.
-    `direct_loads` holds what each choice loads other than by its paths.
+    Path shares stay fixed, on the prefix `trees` of the paths. Only the logit choices of the listed
+    `sets` (origins) respond, and set s has the choices `set_start[s]:set_start[s + 1]`. Each loses
+    `inverse_curvature` trips per unit of cost above its set's mean, which is weighted by
+    `marginal_share`. `direct_loads` holds what a choice loads off its paths, such as parking.
 
     Sums go through a `scratch` row, so that the compiler can vectorise the loops over columns.
     """

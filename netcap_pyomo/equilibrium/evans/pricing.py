@@ -30,13 +30,14 @@ def price_paths(
 ) -> tuple[Paths, float, float, float]:
     """Do one round of column generation for some origins: drop unused paths, and add shorter ones.
 
-    It returns their new paths, the flow-weighted excess cost over the shortest paths, the total
-    cost, and the error of the worst single path. It writes each pair's least cost into `pair_cost`.
-    A pair with no trips, or no path yet, gets its shortest path alone.
+    It returns their new paths and, for the old ones, the flow-weighted cost above the shortest, the
+    total cost, and the worst path's error: the smaller of its relative excess cost and its flow
+    over `flow_scale`. It writes each pair's least cost into `pair_cost`. A pair with no trips, or
+    no path yet, gets its shortest path alone.
 
-    Origin k has the pairs `tree_start[k]:tree_start[k + 1]`, and `orders[k]` and `counts[k]` are
-    its warm start for `label`. All are of one layer, whose arcs start at `first_arc`. `cost` is by
-    arc, and `target` is each pair's destination node.
+    Origin k has the pairs `tree_start[k]:tree_start[k + 1]`. `orders[k]` and `counts[k]` are its
+    warm start for `label`, and are updated. All are of one vehicle class, whose arcs start at
+    `first_arc`. `cost` is by arc, and `target` is each pair's destination node.
     """
     pair_start, arc_start, arcs, share = paths
     _, out_links, _, tail, _ = graph

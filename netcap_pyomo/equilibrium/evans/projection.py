@@ -1,8 +1,8 @@
 """Route choice by gradient projection: at fixed demand, shift flow to each pair's cheapest path.
 
 Pairs are taken one at a time, as in Gauss-Seidel, and the costs follow each shift at once. The size
-of a shift is a Newton step on the difference in cost between the two paths. The costs are the local
-`fits`.
+of a shift is a Newton step on the difference in cost between the two paths. The costs are local
+polynomial fits, from the module `fits`.
 """
 
 import numpy as np
@@ -38,7 +38,8 @@ _MOST_HALVINGS = 30
 def find_alternatives(paths: Paths, arc_loads: ArcLoads) -> Alternatives:
     """Collect the O-D pairs that have several paths, with the parts in which those paths differ.
 
-    Only these pairs and parts matter to gradient projection.
+    Only these matter to gradient projection. `arc_loads` is the sparse matrix from arcs to link and
+    turn flows, and the parts are returned as positions of its entries.
     """
     pair_start, arc_start, arcs, _ = paths
     arc_entry_start = arc_loads[0]
@@ -95,11 +96,11 @@ def _shift_flow(
 ) -> tuple[float, float]:
     """Shift flow from one path to a cheaper one, by a Newton step on their difference in cost.
 
-    It moves at most `available`, and updates the loads and costs in `fits`. It returns the flow
-    that was moved, and the difference in cost beforehand.
+    It moves at most `available`, and nothing if `to_path` is not cheaper. It updates the flows and
+    fitted costs in `fits`. It returns the flow moved, and how much cheaper `to_path` was, or 0.
 
-    The paths are given as entries of `arc_loads`. If they `may_overlap`, the zeroed work array
-    `marks` is used to skip the entries that they share.
+    Each path lists entries of `arc_loads`, the sparse matrix from arcs to rows of `fits`. If they
+    `may_overlap`, the zeroed work array `marks` is used to skip the entries that they share.
     """
     _, load, weight = arc_loads
     if may_overlap:
@@ -153,8 +154,9 @@ def _equilibrate_pair(
 ) -> float:
     """Shift flow from each of one O-D pair's paths to its cheapest, updating `share` and `fits`.
 
-    `row` is the pair's place in `alternatives`. It returns the pair's excess cost before the
-    shifts: the sum of each path's flow times its cost above the cheapest.
+    `row` is the pair's place in `alternatives`. `share` is by path, `fits` holds the link flows and
+    their fitted costs, `arc_loads` maps arcs to its rows, and `marks` is a zeroed work array. It
+    returns the sum of each path's flow times its cost above the cheapest, before its shift.
     """
     pairs, first_path, path_start, entry_start, entries = alternatives
     _, load, weight = arc_loads
@@ -199,8 +201,10 @@ def gradient_projection(
 ) -> float:
     """Equilibrate route flows over the known paths by gradient projection, at fixed demand.
 
-    It updates the paths' `share` and the loads in `fits`. It stops once a sweep finds a total
-    excess cost within `goal`, and returns that of the last full sweep.
+    It sweeps over the O-D pairs in `alternatives`, and updates the paths' `share` and the link
+    flows and fitted costs in `fits`, to whose rows `arc_loads` maps the arcs. It stops after
+    `most_sweeps`, or once the excess cost (flow × cost above the cheapest path, summed) is within
+    `goal`. It returns the excess cost found in the last full sweep.
     """
     marks = np.zeros(len(arc_loads[1]), np.int32)
     row_count = len(alternatives[0])

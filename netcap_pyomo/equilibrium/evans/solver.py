@@ -61,10 +61,10 @@ _SWEEPS_AT_FIXED_DEMAND = 20
 
 
 class _Problem:
-    """The data of one equilibrium problem: the cost functions, supplies and fixed trips at inputs.
+    """The data of one equilibrium problem: its costs, productions and fixed trips at given inputs.
 
-    `active` is the logit of the choice sets that have supply. `idle` is that of the others, whose
-    shares affect no cost.
+    `active` is the destination and mode logit of the origins that send trips. `idle` is that of the
+    others, whose shares affect no cost.
     """
 
     def __init__(self, statement: Statement, inputs: Inputs) -> None:
@@ -82,11 +82,14 @@ class _Problem:
         self._fixed_load = system.direct_load.given(inputs)
 
     def demand(self, shares: Floats) -> Floats:
-        """Return the trips of each O-D pair, fixed and variable, at these shares of the choices."""
+        """Return each O-D pair's fixed plus variable trips, at these destination shares."""
         return self._fixed_demand + self._system.demand.by_unknowns @ (self.full_amount * shares)
 
     def load(self, shares: Floats, paths: PathSet, demand: Floats) -> Floats:
-        """Return the loads at these shares of the choices, with their demand on these paths."""
+        """Return the link, zone and turn flows at these destination and mode shares.
+
+        `demand` is the O-D demand at those `shares`, and is split among the `paths`.
+        """
         system = self._system
         direct = self._fixed_load + system.direct_load.by_unknowns @ (self.full_amount * shares)
         return direct + routed_loads(system, paths, demand)
@@ -94,7 +97,8 @@ class _Problem:
     def rounding_factor(self, load: Floats, cost: Floats, demand: Floats) -> float:
         """Return the factor by which to widen the tolerance on shares when the logit is very sharp.
 
-        A logit multiplies a relative error in costs by θ · cost.
+        A logit multiplies a relative error in costs by its dispersion × cost. The factor is a tenth
+        of that for the mean trip, `load` · `cost` over all `demand`, and is at least 1.
         """
         mean_cost = float(load @ cost) / (float(demand.sum()) or 1.0)
         least = self.choice_costs.inverse_dispersion[self.active.choices].min()
@@ -105,7 +109,7 @@ class EvansSolver:
     """Solve the lower level by Evans's algorithm, with gradient projection for the routes.
 
     It suits large networks. The model must be separable: each term of its objective holds one
-    unknown.
+    variable, and no constraints are added.
     """
 
     name = "Evans with gradient projection"
@@ -125,7 +129,11 @@ class EvansSolver:
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
-        """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
+        """Return the equilibrium at these inputs, warm from `start` if that is given.
+
+        `gap` is the relative gap to reach, by default the profile's. Raises SolverError if it is
+        not reached, and UndefinedError if the model has no valid equilibrium at these inputs.
+        """
         acceptance.require_destinations(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
         with self._control.phase("lower_level"), np.errstate(all="ignore"):
@@ -134,19 +142,22 @@ class EvansSolver:
             return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
-        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        """Return an operator for the Jacobian of the flows, trips and O-D costs by the inputs."""
         threads = self._threads if self._generator.is_large else 0
         loading = PathLoading(self._sorted_choices, equilibrium)
         return ClosedFormSensitivity(loading, self._costs, equilibrium, threads)
 
     @cached_property
     def _sorted_choices(self) -> SortedChoices:
+        """The destination and mode choices, sorted by origin into arrays for the sensitivities."""
         return SortedChoices(self._system)
 
     def _iterate(self, inputs: Inputs, start: Equilibrium | None, goal: float) -> Equilibrium:
-        """Run Evans's algorithm until the relative gap is within `goal`, or raise SolverError.
+        """Return the equilibrium by Evans's algorithm, to the relative gap `goal`.
 
-        The errors in the logit shares and in the worst path must meet their tolerances too.
+        It starts from `start`, or else from free flow. The errors in the logit shares and in the
+        worst path must meet their tolerances too. Raises SolverError if it stalls, and ModelError
+        if the model has no valid equilibrium.
         """
         system, control = self._system, self._control
         problem = _Problem(self.statement, inputs)
@@ -249,9 +260,10 @@ class EvansSolver:
     ) -> None:
         """Approach the equilibrium over the known paths, by gradient projection and Evans's steps.
 
-        It stops once the paths' excess cost and the error in the logit shares are within their
-        goals, or after a set number of rounds. It updates the paths' shares, `shares` and `load` in
-        place.
+        It stops once the flow-weighted cost above the cheapest paths is within `excess_goal` and
+        the error in the destination `shares` within `share_goal`, or after a set number of rounds.
+        It updates the paths' shares, `shares` and the flows in `load` in place, but not `demand`.
+        `alternatives` lists the O-D pairs with several paths.
         """
         if not problem.has_choices:
             sweeps = _SWEEPS_AT_FIXED_DEMAND
@@ -276,10 +288,12 @@ class EvansSolver:
         excess_goal: float,
         most_sweeps: int,
     ) -> float:
-        """Move flow to cheaper known paths by gradient projection, on fresh fits of the costs.
+        """Move flow to cheaper known paths by gradient projection, on polynomial fits of costs.
 
-        It updates the paths' shares and `load` in place, and returns the paths' excess cost. If the
-        fits prove poor, it keeps only part of the move, and returns infinity.
+        It sweeps the O-D pairs in `alternatives` until their flow-weighted cost above the cheapest
+        paths is within `excess_goal`, or `most_sweeps` times, and returns that cost. It updates the
+        paths' shares and the flows in `load` in place. If the fits prove poor, it keeps only part
+        of the move, and returns infinity.
         """
         fits = fit_costs(problem.load_costs, load)
         before = paths.share.copy()
@@ -294,7 +308,10 @@ class EvansSolver:
         return excess_cost
 
     def _free_flow_start(self, problem: _Problem) -> tuple[PathSet, Floats]:
-        """Return the shortest paths and the logit shares on the empty network, for a cold start."""
+        """Return the shortest paths and destination shares on the empty network, as a cold start.
+
+        It also clears the warm starts of the shortest-path searches.
+        """
         system = self._system
         self._generator.forget_warm_starts()
         pairs = len(system.commodities.sink)
@@ -305,12 +322,17 @@ class EvansSolver:
         return priced.paths, shares
 
     def _price(self, load_cost: Floats, demand: Floats, paths: PathSet) -> PricedPaths:
-        """Add the shortest paths at these costs by load to the known ones, and measure the gap."""
+        """Do one round of column generation: drop unused paths, and add new shortest ones.
+
+        `load_cost` is by link, zone and turn. Returns the new paths, the least O-D costs, and the
+        gap of `demand` on the old `paths`. Raises UndefinedError if a cost is negative or not
+        finite.
+        """
         arc_cost = acceptance.checked_arc_costs(self.statement, load_cost)
         return self._generator.price(arc_cost, demand, paths)
 
     def _load_kernels(self) -> None:
-        """Compile each Numba kernel, or load it from disk, by running it on empty arrays.
+        """Compile the solver's Numba functions, or load them from disk, by runs on empty arrays.
 
         That time is then not counted as solving.
         """
