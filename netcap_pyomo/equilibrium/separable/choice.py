@@ -21,13 +21,14 @@ _MOST_NEWTON_STEPS = 50
 
 
 class ChoiceModel:
-    """Computes the logit shares of the choices in some choice sets, from the costs of travel.
+    """Computes the logit shares of destinations and modes, from the costs of travel.
 
-    `is_included` marks, among all choices, the open ones of those sets. `choices` lists their
+    A *choice* is one such alternative, and its *set* is those that compete for the same trips, as
+    from one origin. `is_included` marks the choices to compute, and `choices` lists their
     positions. `supply` gives every choice the trips that its set distributes.
 
-    In the methods, `pair_cost` is by O-D pair, `load_cost` by load, and `shares` by choice, over
-    all sets.
+    In the methods, `pair_cost` is by O-D pair, `load_cost` by link, zone and turn, and `shares`
+    covers all choices, included or not.
     """
 
     def __init__(
@@ -46,16 +47,18 @@ class ChoiceModel:
         )
 
     def logit_shares(self, pair_cost: Floats, load_cost: Floats, shares: Floats) -> Floats:
-        """Return the logit shares of the included choices at these travel costs.
+        """Return the logit shares of the destinations or modes in `self.choices`, at these costs.
 
-        A cost that depends on how many make the choice is taken at the present `shares`.
+        `pair_cost` is by O-D pair, and `load_cost` by link, zone and turn. A cost that depends on
+        how many make a choice is taken at `shares`, the present shares of all choices.
         """
         return self._logit(pair_cost, load_cost, self._direct_cost(shares))[0]
 
     def optimal_shares(self, pair_cost: Floats, load_cost: Floats, shares: Floats) -> Floats:
-        """Return a copy of all shares, with the included choices in equilibrium at these costs.
+        """Return a copy of `shares`, with those in `self.choices` optimal at fixed travel costs.
 
-        This is the logit formula, followed by Newton steps if a choice's cost depends on its use.
+        `pair_cost` is by O-D pair, and `load_cost` by link, zone and turn. It applies the logit
+        formula, and then Newton steps if a destination's or mode's own cost depends on its use.
         """
         system, costs, choices = self._system, self._costs, self.choices
         shares = shares.copy()
@@ -79,7 +82,10 @@ class ChoiceModel:
         return shares
 
     def require_convex(self, shares: Floats) -> None:
-        """Raise UndefinedError if the cost of an open choice falls with its use at these shares."""
+        """Raise UndefinedError if a destination's or mode's marginal cost falls with its use.
+
+        That cost includes the entropy term. It is tested at these shares, on available choices.
+        """
         if not len(self._costs.non_logit):
             return
         inverse_curvature = self._costs.inverse_curvature(self._supply * shares)
@@ -88,20 +94,25 @@ class ChoiceModel:
             raise UndefinedError.not_convex(self._system.unknowns.name_at(int(concave[0])))
 
     def _set_totals(self, values: Floats) -> Floats:
-        """Return, for each included choice, the sum of the values over the choices of its set."""
+        """Return, for each of `self.choices`, the sum of `values` over its origin's choices."""
         return totals(self._set_of, values)[self._set_of]
 
     def _direct_cost(self, shares: Floats) -> Floats:
-        """Return the cost of each included choice at these shares, without entropy and travel."""
+        """Return the cost of each destination or mode in `self.choices`, less entropy and travel.
+
+        `shares` covers all choices, and matters only where that cost depends on use.
+        """
         amount = self._supply * shares if len(self._costs.non_logit) else shares
         return self._costs.constant(amount)[self.choices]
 
     def _logit(
         self, pair_cost: Floats, load_cost: Floats, direct_cost: Floats
     ) -> tuple[Floats, Floats | float]:
-        """Apply the logit formula to the included choices, with a tiny floor under every share.
+        """Return the logit shares of the destinations or modes in `self.choices`, floored above 0.
 
-        Returns the shares, and by how much the floor raised the logarithm of each.
+        It also returns how much the floor raised each share's logarithm, or 0.0 if it raised none.
+        A choice costs its `direct_cost`, plus its travel at `pair_cost` by O-D pair and `load_cost`
+        by link, zone and turn.
         """
         travel_cost = self._system.size * self._system.travel_cost(pair_cost, load_cost)
         logs = -(direct_cost + travel_cost[self.choices]) / self._inverse_dispersion
@@ -115,10 +126,11 @@ class ChoiceModel:
         return np.maximum(shares, _LEAST_SHARE), raised_by
 
     def _logs_that_meet_supply(self, logs: Floats) -> Floats:
-        """Shift each set's log-trips by θ times a common cost, until its trips sum to its supply.
+        """Return the choices' log-trips `logs`, shifted so that each origin's trips sum rightly.
 
-        With one θ in a set, normalising the shares does this. With several, Newton's method finds
-        that cost.
+        Each falls by its own logit dispersion times a cost common to its origin, which Newton's
+        method finds so that the trips add up to the origin's production. With one dispersion for
+        all, normalising the shares would do.
         """
         supply = self._supply[self.choices]
         for _ in range(_MOST_NEWTON_STEPS):

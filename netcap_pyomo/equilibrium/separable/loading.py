@@ -1,7 +1,8 @@
-"""The network loading of one equilibrium, linearised: how choices and costs move the loads.
+"""The network loading of one equilibrium, linearised: how choices and costs move the flows.
 
-B is the matrix from choices to loads at fixed route shares. `Loading` is the interface through
-which the sensitivities multiply by it, whether routes are listed paths or a link-based logit.
+A *load* is the flow on a link or turn, or a zone's arrivals. `Loading` is the interface through
+which sensitivity analysis multiplies by the matrix from destination and mode choices to loads,
+whether routes are listed paths or a link-based logit.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -18,15 +19,16 @@ Rows = tuple[Ints, Ints, Floats]
 
 
 class SortedChoices:
-    """The choices that load the network, sorted by choice set into flat arrays for the kernels.
+    """The destination and mode choices that load the network, as flat arrays for Numba code.
 
-    `order` lists those choices, and set s has `order[set_start[s]:set_start[s + 1]]`. `demands` and
-    `direct_loads` have a row for each of them: the trips that it adds to each commodity, and what
-    it loads other than by its routes.
+    `order` lists them by choice set (an origin's alternatives): set s has
+    `order[set_start[s]:set_start[s + 1]]`. `demands` and `direct_loads` have a row for each: the
+    trips that it adds to each O-D pair, and what it loads off its routes, such as parking.
 
-    A kernel looks up one *cost row* for each arc, `row_of[arc]`. For most arcs that is the arc's
-    one load. A *composite* arc, which adds to several loads or with a weight, has an extra row
-    after the loads. Nothing here depends on the inputs, so one object serves a whole run.
+    The Numba code looks up one *cost row* for each arc, `row_of[arc]`. For most arcs that is the
+    position of its one load (a link's or turn's flow). A *composite* arc, which adds to several
+    loads or with a weight, has an extra row after the loads. Nothing here depends on the inputs, so
+    one object serves a whole run.
     """
 
     def __init__(self, system: FlowSystem) -> None:
@@ -52,13 +54,21 @@ class SortedChoices:
         self.row_count = sum(self._composite.shape)
 
     def to_rows(self, cost: Floats) -> Floats:
-        """Extend costs by load with those of the composite arcs, to give the kernels' cost rows."""
+        """Return link, zone and turn costs with rows appended, so that each arc has a single row.
+
+        A new row is the cost of an arc that adds to several of those flows, or with a weight. If
+        there is no such arc, `cost` itself is returned.
+        """
         if not self._composite.shape[1]:
             return cost
         return np.concatenate([cost, self._composite.T @ cost], dtype=cost.dtype)
 
     def to_loads(self, flows: Floats) -> Floats:
-        """Convert flows by the kernels' cost rows, dense or sparse, into flows by load."""
+        """Return link, zone and turn flows, from `flows` that have extra rows for some arcs.
+
+        Those arcs add to several flows, or with a weight, and their rows are folded in. This is the
+        transpose of `to_rows`. `flows` may be dense or sparse.
+        """
         loads, composite_arcs = self._composite.shape
         if not composite_arcs:
             return flows
@@ -66,7 +76,11 @@ class SortedChoices:
 
 
 class SortedResponse(NamedTuple):
-    """The derivatives of the logit as the kernels take them, by choice in `SortedChoices.order`."""
+    """The derivatives of the destination and mode logit, in the order of `SortedChoices.order`.
+
+    By choice, `inverse_curvature` is the trips lost per unit of cost, and `marginal_share` is the
+    share that it takes of one more trip from its origin.
+    """
 
     sets: Ints
     """The choice sets that have any supply."""
@@ -75,9 +89,10 @@ class SortedResponse(NamedTuple):
 
 
 class ChoiceResponse:
-    """The derivatives of the logit choices by their costs and supplies, at given shares.
+    """The derivatives of the destination and mode logit by costs and productions, at given shares.
 
-    `amount`, `inverse_curvature` and `marginal_share` are by choice. `supply` is by choice set.
+    `supply` is the trips that each choice set, such as an origin, distributes. `shares`, `amount`,
+    `inverse_curvature` and `marginal_share` are by choice.
     """
 
     def __init__(
@@ -104,7 +119,8 @@ class ChoiceResponse:
 class Loading(Protocol):
     """The linearised network loading of one equilibrium, as the sensitivity analysis needs it.
 
-    The methods take matrices with any number of columns.
+    It maps trips to *loads* (link, zone and turn flows), and their costs back to O-D costs. The
+    methods for demands and costs take matrices with any number of columns.
     """
 
     choices: SortedChoices
@@ -115,21 +131,26 @@ class Loading(Protocol):
     With shortest paths it is 0."""
 
     def loads_of(self, demand: Any) -> Any:
-        """Return the loads that O-D demands, dense or sparse, cause at the present route shares."""
+        """Return the link and turn flows of O-D demands, dense or sparse, at fixed route shares."""
 
     def pair_costs_of(self, cost: Floats) -> Floats:
-        """Return each O-D pair's mean route cost, given costs by load, at the present shares."""
+        """Return each O-D pair's mean route cost, for each column of link, zone and turn costs."""
 
     def loads_by_set(self, amount: Floats) -> sp.csc_array:
-        """Return loads × choice sets: what each set loads if its choices take these trips."""
+        """Return the link, zone and turn flows that each origin's trips cause, a column for each.
+
+        `amount` is the trips of each destination or mode choice, and route shares stay fixed. A
+        column sums one set of choices that compete for the same trips.
+        """
 
     def load_decrease(self, response: SortedResponse, cost: Floats) -> Floats:
-        """Return M · cost: the first-order fall in the loads when their costs rise by `cost`.
+        """Return the first-order fall in link, zone and turn flows when their costs rise.
 
-        It counts the trips that change their logit choices, and their routes if those are a logit.
+        Each column of `cost` is one such rise. Destination and mode choices respond, by the logit
+        derivatives in `response`, and so do routes if they are a logit.
         """
 
 
 def as_rows(matrix: sp.csr_array | sp.csc_array) -> Rows:
-    """Return a compressed sparse matrix's three arrays, in the integer types of the kernels."""
+    """Return a CSR or CSC matrix's (indptr, indices, data), in the types that Numba code takes."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data

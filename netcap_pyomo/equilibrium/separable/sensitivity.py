@@ -54,23 +54,26 @@ _SINGLE_PRECISION = 1e-3
 
 
 class Preconditioner(NamedTuple):
-    """A dense inverse of the sensitivity system on the loads where congestion matters most.
+    """A preconditioner for conjugate gradients: a dense inverse on the most congested flows.
 
-    It only makes conjugate gradients converge sooner, and is costly to make. So where there are no
-    detours, one from a nearby equilibrium can be reused.
+    It approximates the inverse of the linearised equilibrium equations, and is costly to make. So
+    with logit routes, one from a nearby equilibrium is reused.
     """
 
     rows: Ints
     """The positions of those loads."""
     correction: Floats
-    """K (I + P K)⁻¹ on those loads. The inverse is I − P times this."""
+    """K (I + P K)⁻¹ on those loads, for K their scaled response to costs and P the projection that
+    allows for rerouting. The inverse is I − P times this."""
 
 
 class ClosedFormSensitivity:
-    """The Jacobian of a separable model's equilibrium by its inputs, as an operator.
+    """The Jacobian of an equilibrium's flows, trips and O-D costs by its inputs, as an operator.
 
-    Products with it are solved for by preconditioned conjugate gradients, on `threads` threads.
-    A `threads` of 0 says that the network is too small for the work to be split.
+    The model must be separable, with no cross terms or added constraints. `loading` is the
+    equilibrium's linearised network loading. Products are solved for by conjugate gradients, with a
+    new `preconditioner` unless one is given. A `threads` of 0 says that the network is too small
+    for the work to be split.
     """
 
     def __init__(
@@ -95,25 +98,26 @@ class ClosedFormSensitivity:
         detour_hessian = (detours.T @ (detours * self._slope[:, None])).toarray()
         basis, self._cholesky = independent_detours(detour_hessian)
         self._detours = detours[:, basis].tocsr()
-        """N."""
+        """N: the change in the loads for each independent shift between used paths."""
         self._slope_detours = sp.csr_array(self._detours * self._slope[:, None])
-        """H N."""
+        """H N: the change in the loads' costs for each shift."""
         self._root_detours = sp.csr_array(self._detours * self._root_slope)
-        """√H N."""
+        """√H N: each shift's loads, times the square roots of their costs' slopes."""
 
         choice_costs = costs.choice_costs(inputs)
         supply = self._system.supply.given(inputs)
         self._response = ChoiceResponse(loading.choices, choice_costs, supply, equilibrium.shares)
         self._choice_cost_by_inputs = choice_costs.by_inputs(self._response.amount)
         self._loads_by_supply = loading.loads_by_set(self._response.marginal_share)
-        """B Ω, as loads × sets."""
+        """B Ω, as loads × choice sets: what one more trip from each set loads."""
         self.preconditioner = preconditioner or self._new_preconditioner()
 
     def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
-        """Return weights · Jacobian · changes, with a relative `error` allowed if that saves time.
+        """Return weights · Jacobian · changes: derivatives of the equilibrium, as a dense matrix.
 
-        It solves once for each column of `changes`, or by the adjoint method once for each row of
-        `weights`, whichever are fewer.
+        Each row of `weights` combines the equilibrium's outputs, and each column of `changes` is a
+        change in its inputs. It solves once for each column, or by the adjoint method once for each
+        row, whichever are fewer. A relative `error` is allowed if that saves time.
         """
         system, loading = self._system, self._loading
         loads = len(self._slope)
@@ -142,7 +146,7 @@ class ClosedFormSensitivity:
         added_cost = (self._load_cost_by_inputs @ changes).tocsc()
 
         def add_columns(block: slice) -> None:
-            """Add the effects through congestion to these columns of the result."""
+            """Add to these columns of `result` the effects that pass through congestion."""
             load, cost = self._solve(
                 added_load[:, block].toarray("C"), added_cost[:, block].toarray("C"), error
             )
@@ -186,28 +190,35 @@ class ClosedFormSensitivity:
 
     @cached_property
     def _marginal_shares(self) -> sp.csr_array:
-        """The matrix Ω, as choices × sets, which divides a change in supply among the choices."""
+        """The matrix, choices × origins, that splits one more trip among destinations and modes."""
         share = self._response.marginal_share
         shape = len(share), len(self._response.set_totals)
         return sp.csr_array((share, self._system.set_of, np.arange(len(share) + 1)), shape)
 
     def _loads_of_choices(self, amounts: sp.csr_array) -> sp.csr_array:
-        """Return B · amounts: the loads that these trips by choice cause, at fixed route shares."""
+        """Return the link, zone and turn flows that trips cause at fixed route shares.
+
+        `amounts` has a row for each destination or mode choice, and any number of columns.
+        """
         system = self._system
         unknowns = sp.diags_array(system.size) @ amounts
         routed = self._loading.loads_of(system.demand.by_unknowns @ unknowns)
         return routed + system.direct_load.by_unknowns @ unknowns
 
     def _choice_decrease(self, cost_change: Any) -> Any:
-        """Return L · cost_change: the trips that each choice loses when the choices' costs rise."""
+        """Return the trips that each destination or mode loses, to first order, as costs rise.
+
+        `cost_change` has a row for each such choice. Every origin's total stays the same.
+        """
         set_mean = (self._marginal_shares != 0) @ (self._marginal_shares.T @ cost_change)
         return sp.diags_array(self._response.inverse_curvature) @ (cost_change - set_mean)
 
     def _solve(self, added_load: Floats, added_cost: Floats, error: float) -> tuple[Floats, Floats]:
-        """Return the equilibrium changes in the loads and in their costs, by conjugate gradients.
+        """Return the first-order equilibrium changes in link, zone and turn flows, and in costs.
 
-        Each column of the arguments is one disturbance: loads and costs that are added directly.
-        Both arguments are overwritten, since at a city's size new arrays take much of the time.
+        Each column of the arguments is one disturbance: flows and costs that are added directly.
+        Both are overwritten with the results, to save time. Conjugate gradients stop at the
+        relative `error`, or a tight default, and SolverError is raised if they do not converge.
         """
         root_slope = self._root_slope
         z = added_load
@@ -245,9 +256,10 @@ class ClosedFormSensitivity:
         raise SolverError("The sensitivities did not converge. Check the units of the dispersion.")
 
     def _load_decrease(self, cost: Floats, error: float = 0.0) -> Floats:
-        """Return M · cost: the fall in the loads through logit choices when their costs rise.
+        """Return the first-order fall in link, zone and turn flows, through the logit choices.
 
-        If `error` is large enough it works in single precision, on columns scaled to length 1.
+        Each column of `cost` is a rise in their costs. If the relative `error` allowed is large
+        enough, it works in single precision.
         """
         length = np.sqrt(_column_dots(cost, cost)) + 1e-300
         scaled = np.empty(cost.shape, np.float32 if error > _SINGLE_PRECISION else np.float64)
@@ -257,9 +269,11 @@ class ClosedFormSensitivity:
     def _subtract_shifts(
         self, columns: Floats, effect: sp.csr_array, detour_cost: Floats
     ) -> Floats:
-        """Subtract from `columns`, in place, the effect of rerouting that cancels `detour_cost`.
+        """Add to `columns`, in place, the effect of the rerouting that evens out path costs.
 
-        That is effect · (NᵀHN)⁻¹ · detour_cost, where `effect` has a column for each detour.
+        `detour_cost` is the cost difference along each independent shift of flow between used
+        paths. The shifts that cancel it are found, and `effect` gives the change in `columns` per
+        unit of each. Returns `columns`.
         """
         if len(self._cholesky):
             shifts = cho_solve((self._cholesky, False), detour_cost, check_finite=False)
@@ -268,9 +282,10 @@ class ClosedFormSensitivity:
         return columns
 
     def _project(self, y: Floats) -> Floats:
-        """Project scaled changes in loads, in place, onto those that keep used paths equally short.
+        """Correct changes in link flows for the rerouting that keeps used paths equal in cost.
 
-        This is the orthogonal projection P, which removes the components along √H N.
+        Each column of `y` is a change in flows, each times the square root of its cost's slope. In
+        those units the correction is an orthogonal projection. It overwrites `y`, and returns it.
         """
         return self._subtract_shifts(y, self._root_detours, self._root_detours.T @ y)
 
@@ -286,7 +301,8 @@ class ClosedFormSensitivity:
     def _new_preconditioner(self) -> Preconditioner:
         """Build the preconditioner, by inverting the system densely on the most congested loads.
 
-        Those are the loads with the largest product of cost slope and sensitivity to cost.
+        The system is the linearised equilibrium, and a load is a link, zone or turn flow. Those
+        taken, up to a fixed number, have the largest product of cost slope and sensitivity to cost.
         """
         choice_sensitivity = abs(self._loads_by_supply) @ self._response.set_totals
         diagonal = self._slope * (choice_sensitivity + self._loading.route_sensitivity)
@@ -299,6 +315,7 @@ class ClosedFormSensitivity:
         matrix, projection = np.empty((2, count, count))  # K and P on those rows
 
         def fill_columns(block: slice) -> None:
+            """Fill these columns of the flows' response to costs, and of the projection matrix."""
             units = np.zeros((len(diagonal), len(rows[block])))
             units[rows[block], np.arange(units.shape[1])] = 1.0
             decrease = self._load_decrease(units)[rows]
@@ -315,7 +332,7 @@ def _subtract_product(
 ) -> None:
     """Subtract sparse · dense from `result` in place, without a temporary array.
 
-    The sparse matrix is given in compressed sparse row form.
+    The sparse matrix is `row_start`, `columns` and `values`, in compressed sparse row form.
     """
     for row in range(len(result)):
         for k in range(row_start[row], row_start[row + 1]):
