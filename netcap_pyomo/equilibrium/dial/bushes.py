@@ -1,7 +1,8 @@
 """Logit network loading by Dial's algorithm, and its derivatives, on each origin's bush.
 
-A bush is the acyclic network that holds all routes from one origin, for one class of vehicle. The
-kernels and the terms *point*, *step* and *split* are in `passes`.
+A bush is the acyclic network that holds all routes from one origin, for one class of vehicle. Its
+nodes are called *points* and its edges *steps*, and a step's *split* is its share of the trips that
+reach its head. The compiled loops are in `passes`.
 """
 
 from collections.abc import Callable
@@ -28,10 +29,11 @@ _NEIGHBOURHOOD_RADIUS = 0.05
 class Bushes:
     """The logit route set of every origin, as arrays for Dial's algorithm, divided among threads.
 
-    There is one bush for each tree of the commodities, and `inverse_dispersion` is 1 / μ by bush.
-    A *bundle* is a run of bushes that carries all trips of some choice sets: bundle k has the
-    bushes `bush_start[k]:bush_start[k + 1]`, and `bundle_of` is by choice set. A *chunk* is a run
-    of bundles that one thread takes. Nothing here depends on the costs, so one object serves a
+    A *bush* is the acyclic network of routes from one origin for one vehicle class, and
+    `inverse_dispersion` is 1 over its route logit's dispersion μ. A *bundle* is a run of bushes
+    that carries all trips of some choice sets (an origin's destinations and modes): bundle k has
+    the bushes `bush_start[k]:bush_start[k + 1]`, and `bundle_of` is by choice set. A *chunk* is a
+    run of bundles that one thread takes. Nothing here depends on the costs, so one object serves a
     whole run.
     """
 
@@ -60,9 +62,11 @@ class Bushes:
         """They do not depend on the number of threads, and so no sum does."""
 
     def _bundles(self) -> tuple[Ints, Ints]:
-        """Group consecutive bushes into the smallest bundles that split no choice set's trips.
+        """Group consecutive bushes (an origin's routes for one class) into independent bundles.
 
-        Returns where each bundle's bushes start, and the bundle of each choice set.
+        Bundles are as small as can be while each choice set, the destinations and modes that
+        compete for the same trips, stays within one. Returns where each bundle's bushes start, and
+        the bundle of each choice set.
         """
         system, count = self.system, len(self.inverse_dispersion)
         choice_start, commodities, _ = self.choices.demands
@@ -78,16 +82,22 @@ class Bushes:
     def in_chunks(self, work: Callable[[Ints], Any]) -> list[Any]:
         """Call `work` on each chunk of the origins, in threads, and return the results in order.
 
-        Its argument is the numbers of the chunk's bundles.
+        `work` gets the numbers of the chunk's bundles: groups of origins that are independent.
         """
         return in_threads(self._threads, work, self.chunks)
 
     def bushes_in(self, bundles: Ints) -> Ints:
-        """Return the numbers of the bushes that make up a run of consecutive bundles."""
+        """Return the numbers of the bushes (origins' route networks) in consecutive groups of them.
+
+        `bundles` numbers those groups, in rising order and without gaps.
+        """
         return np.arange(self.bush_start[bundles[0]], self.bush_start[bundles[-1] + 1])
 
     def splits_at(self, cost: Floats) -> "Splits":
-        """Return the logit route choice of all origins at these costs by load."""
+        """Return all origins' logit route shares and O-D logsums, by Dial's forward pass.
+
+        `cost` is by link, zone and turn.
+        """
         by_step = np.empty(len(self.routes.tail))
         logsum = np.empty(len(self.dispersion))
         cost_by_row = self.choices.to_rows(cost)
@@ -104,15 +114,16 @@ class Bushes:
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """The load vectors that are close enough to `centre` for one preconditioner to serve them all.
+    """The flow vectors that are close enough to `centre` for one preconditioner to serve them all.
 
-    Warm starts hand it on while they stay inside, and the solver files its preconditioners under
-    it.
+    The solver uses it as the key to a stored preconditioner, and a warm start hands it on to the
+    next equilibrium if that is still inside.
     """
 
     centre: Floats
 
     def contains(self, load: Floats) -> bool:
+        """Return whether these flows differ from `centre` by only a small share of their total."""
         return bool(np.abs(load - self.centre).sum() <= _NEIGHBOURHOOD_RADIUS * np.abs(load).sum())
 
 
@@ -129,7 +140,11 @@ class Splits:
     """Set for the splits of a finished equilibrium."""
 
     def load_demand(self, demand: Floats) -> tuple[Floats, Floats]:
-        """Load an O-D demand onto the routes. Return the loads and the trips through each point."""
+        """Load an O-D demand onto the logit routes, by Dial's backward pass.
+
+        Returns the link and turn flows, and the trips that reach each node of each origin's network
+        of routes.
+        """
         bushes = self.bushes
         through = totals(bushes.routes.end, demand, len(bushes.dispersion))
 
@@ -154,8 +169,9 @@ class Splits:
 class LogitLoading:
     """Dial's logit loading, linearised at given splits, for Newton steps and sensitivities.
 
-    It implements `Loading`. `routed_load` and `through` are what `splits.load_demand` returns for
-    the present demand.
+    `splits` are the logit route shares at each junction. `routed_load` and `through` are the link
+    flows and the trips through each node, from `splits.load_demand` at the present demand. It
+    implements `Loading`.
     """
 
     def __init__(self, splits: Splits, routed_load: Floats, through: Floats) -> None:
@@ -167,7 +183,10 @@ class LogitLoading:
         self.route_sensitivity = routed_load / splits.bushes.inverse_dispersion.min()
 
     def loads_of(self, demand: Any) -> Any:
-        """Return the loads that each column of O-D demands causes, at fixed route shares."""
+        """Return the link and turn flows of each column of O-D demands, at fixed route shares.
+
+        The result is sparse if `demand` is.
+        """
         bushes = self._bushes
         columns = sp.csc_array(demand)
         used = np.flatnonzero(np.diff(columns.indptr))
@@ -180,13 +199,17 @@ class LogitLoading:
         return loads if sp.issparse(demand) else loads.toarray()
 
     def pair_costs_of(self, cost: Floats) -> Floats:
-        """Return each O-D pair's mean route cost, for each column of costs by load."""
+        """Return each O-D pair's mean route cost, for each column of link, zone and turn costs."""
         steps, end = self._bushes.steps, self._bushes.routes.end
         columns = np.ascontiguousarray(self.choices.to_rows(cost).T)
         return np.array([passes.mean_costs(steps, self._splits, one)[end] for one in columns]).T
 
     def loads_by_set(self, amount: Floats) -> sp.csc_array:
-        """Return loads × choice sets: what each set loads if its choices take these trips."""
+        """Return the link, zone and turn flows that each origin's trips cause, a column for each.
+
+        `amount` is the trips of each destination or mode choice, and route shares stay fixed. A
+        column sums one set of choices that compete for the same trips.
+        """
         system = self._bushes.system
         positions = np.arange(len(amount)), system.set_of
         shape = len(amount), len(system.can_supply)
@@ -195,10 +218,11 @@ class LogitLoading:
         return sp.csc_array(self.loads_of(system.demand.by_unknowns @ unknowns) + direct)
 
     def load_decrease(self, response: SortedResponse, cost: Floats) -> Floats:
-        """Return the first-order fall in the loads when their costs rise by each column of `cost`.
+        """Return the first-order fall in link, zone and turn flows when their costs rise.
 
-        Both destinations and routes respond. A single column is split among the threads. Several
-        are not, since the caller then runs blocks of them in threads.
+        Each column of `cost` is one such rise. Routes respond, and so do destinations and modes, by
+        the logit derivatives in `response`. Only a single column is split among the threads, since
+        with several the caller runs blocks of them in threads.
         """
         bushes, choices = self._bushes, self.choices
         bundle_count = len(bushes.bush_start) - 1

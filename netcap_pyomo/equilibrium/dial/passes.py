@@ -40,8 +40,9 @@ def forward_pass(
 ) -> None:
     """Run the forward pass of Dial's algorithm on the listed bushes, at the given arc costs.
 
-    It fills in `logsum`, the expected least cost to each point, and `splits`, each step's logit
-    share of the trips that reach its head. `inverse_dispersion` is 1 / μ by bush.
+    A bush is one origin's acyclic network of routes, and `steps` holds the edges of all. It fills
+    in `logsum`, the expected least cost to each node, and `splits`, each edge's logit share of the
+    trips that reach its head. `inverse_dispersion` is 1 over the logit's dispersion, by bush.
     """
     point_start, step_start, tail, row_of = steps
     for bush in bushes:
@@ -72,8 +73,10 @@ def backward_pass(
 ) -> None:
     """Run the backward pass of Dial's algorithm, which loads trips onto the listed bushes.
 
-    `through` comes with the trips that end at each point, and leaves with all that reach it. The
-    flow on each step is added to `flow`, at the step's cost row.
+    A bush is one origin's acyclic network of routes, and `steps` holds the edges of all. `splits`
+    is each edge's share of the trips that reach its head. `through` comes with the trips that end
+    at each node, and leaves with all that reach it. Each edge's flow is added to its arc's entry in
+    `flow`.
     """
     point_start, step_start, tail, row_of = steps
     for bush in bushes:
@@ -86,10 +89,11 @@ def backward_pass(
 
 @kernel
 def load_demands(steps: Steps, splits: Floats, demands: Rows, flows: Floats) -> None:
-    """Load several sparse demands at fixed splits, and add each one's flows to a row of `flows`.
+    """Load several sparse demands by Dial's backward pass, and add each to its row of `flows`.
 
-    Each row of `demands` gives the trips that end at some points. Only the bushes that it touches
-    are passed over, which is usually one.
+    `steps` holds the edges of every origin's acyclic network of routes, and `splits` each edge's
+    share of the trips that reach its head. Each row of `demands` gives the trips that end at some
+    nodes. Only the origins that it touches are passed over.
     """
     point_start = steps[0]
     demand_start, points, trips = demands
@@ -108,7 +112,11 @@ def load_demands(steps: Steps, splits: Floats, demands: Rows, flows: Floats) -> 
 
 @kernel
 def mean_costs(steps: Steps, splits: Floats, cost: Floats) -> Floats:
-    """Return, for each point, the mean cost of the routes from its origin, weighted by use."""
+    """Return the mean cost, weighted by use, from each origin to every node of its routes.
+
+    `steps` holds the edges of every origin's acyclic network of routes, and `splits` each edge's
+    share of the trips that reach its head. `cost` holds the costs of their arcs.
+    """
     _, step_start, tail, row_of = steps
     mean = np.zeros(len(step_start) - 1)
     for point in range(len(mean)):
@@ -130,10 +138,12 @@ def load_decrease(
 ) -> Floats:
     """Return the first-order fall in flows when arc costs rise by each column of `costs`.
 
-    This is the derivative of Dial's loading and of the destination logit together, for the trips of
-    the `selected` bundles. `switching_rate` is, by point, μ times the trips that reach it.
+    This is the derivative of Dial's loading and of the destination logit `choices` together, for
+    the `selected` ones among the `bundles`, which are groups of origins. `steps` holds the edges of
+    their routes, and `splits` each edge's share of the trips that reach its head. `switching_rate`
+    is, by node, the route logit's dispersion times the trips that reach it.
 
-    `one_column` is True or None. Numba compiles a copy for each, and the first has no inner loops.
+    `one_column` is True if `costs` has one column, or else None: Numba compiles a copy for each.
     Sums go through a `scratch` row, so that the compiler can vectorise the loops over columns.
     """
     point_start, step_start, tail, row_of = steps

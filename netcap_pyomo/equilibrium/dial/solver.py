@@ -43,10 +43,10 @@ _ROUNDING = 1e-9
 
 
 class _Problem:
-    """The data of one equilibrium problem: the cost functions, supplies and fixed trips at inputs.
+    """The data of one equilibrium problem: its costs, productions and fixed trips at given inputs.
 
-    `active` is the logit of the choice sets that have supply. `idle` is that of the others, whose
-    shares affect no cost.
+    `active` is the destination and mode logit of the origins that send trips. `idle` is that of the
+    others, whose shares affect no cost. `bushes` holds each origin's logit routes.
     """
 
     def __init__(self, statement: Statement, bushes: Bushes, inputs: Inputs) -> None:
@@ -70,9 +70,11 @@ class _Problem:
 
 
 class _Iterate:
-    """A trial vector of loads, with the choices and the loading that its costs bring about.
+    """A trial vector of link, zone and turn flows, with the logit choices that its costs cause.
 
-    At an equilibrium `resulting_load` equals `load`. `shares` is only a starting guess.
+    At an equilibrium the flows of those choices, `resulting_load`, equal the trial `load`. The
+    argument `shares` is only a first guess at the destination and mode shares. Making one raises
+    UndefinedError if a cost is negative or not finite.
     """
 
     def __init__(self, problem: _Problem, load: Floats, shares: Floats) -> None:
@@ -92,14 +94,15 @@ class _Iterate:
 
     @cached_property
     def gap(self) -> float:
-        """The relative difference between the trial loads and those that their costs cause."""
+        """The relative difference between the trial flows and those that their costs cause."""
         return float(np.abs(self.residual).sum() / (np.abs(self.resulting_load).sum() or 1.0))
 
     def newton_direction(self, tolerance: float, preconditioner: Preconditioner | None) -> Floats:
-        """Return the Newton step in the loads, by conjugate gradients to a relative tolerance.
+        """Return the Newton step in the flows, by conjugate gradients to a relative tolerance.
 
         The step d solves (I + M H) d = −residual, where H holds the slopes of the costs, and −M is
-        the Jacobian of the loading. In y = √H d that system is symmetric.
+        the Jacobian of the logit loading by the costs. In y = √H d that system is symmetric.
+        Without a `preconditioner`, a diagonal one is used.
         """
         problem = self._problem
         loading = LogitLoading(self.splits, self._routed_load, self._through)
@@ -110,10 +113,11 @@ class _Iterate:
         diagonal = _DIAGONAL_SHARE * root_slope**2 * loading.route_sensitivity
 
         def load_decrease(y: Floats) -> Floats:
+            """Return the fall in flows when each cost rises by y times the root of its slope."""
             return loading.load_decrease(response.sorted, (root_slope * y)[:, None])[:, 0]
 
         def precondition(y: Floats) -> Floats:
-            """Apply an approximate inverse: diagonal, but dense on the preconditioner's loads."""
+            """Apply an approximate inverse: diagonal, but dense where a preconditioner is given."""
             result = y / (1 + diagonal)
             if preconditioner:
                 rows, correction = preconditioner
@@ -136,7 +140,7 @@ class DialSolver:
     """Solve a lower level with logit routes by Newton's method on Dial's link-based loading.
 
     It lists no paths, so it suits large networks. The model must be separable: each term of its
-    objective holds one unknown.
+    objective holds one variable, and no constraints are added.
     """
 
     name = "Newton's method on a link-based logit loading"
@@ -154,7 +158,11 @@ class DialSolver:
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
-        """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
+        """Return the equilibrium at these inputs, warm from `start` if that is given.
+
+        `gap` is the relative gap to reach, by default the profile's. Raises SolverError if it is
+        not reached, and UndefinedError if the model has no valid equilibrium at these inputs.
+        """
         statement, system = self.statement, self.statement.system
         acceptance.require_destinations(statement, inputs)
         self._control.counts["lower_level_solves"] += 1
@@ -191,9 +199,9 @@ class DialSolver:
         return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> ClosedFormSensitivity:
-        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator.
+        """Return an operator for the Jacobian of the flows, trips and O-D costs by the inputs.
 
-        The solver keeps its preconditioner, for later solves and sensitivities nearby.
+        It also stores the operator's preconditioner, for later solves and sensitivities nearby.
         """
         splits = equilibrium.paths
         assert isinstance(splits, Splits) and splits.neighbourhood
@@ -207,9 +215,11 @@ class DialSolver:
     def _solve_by_newton(
         self, problem: _Problem, at: _Iterate, goal: float, neighbourhood: Neighbourhood | None
     ) -> _Iterate:
-        """Take Newton steps until the relative gap is within `goal`, or raise SolverError.
+        """Take Newton steps from `at`, and return the iterate whose relative gap is within `goal`.
 
-        While the loads stay in `neighbourhood`, its preconditioner is used, if one was made.
+        It also accepts a gap that is down to rounding, and leaves negative flows for the caller to
+        refuse. Any other stall raises SolverError. While the flows stay in `neighbourhood`, the
+        preconditioner stored for it is used, if there is one.
         """
         for _ in range(_MOST_NEWTON_STEPS):
             if at.gap <= goal:
@@ -247,7 +257,9 @@ def _line_search(problem: _Problem, at: _Iterate, direction: Floats) -> _Iterate
     """Backtrack along a Newton direction, and return the first iterate that does not overshoot.
 
     The residual is the gradient of a convex function of the costs, so its product with the change
-    in costs is that function's slope along the step. If no length will do, it returns `at` itself.
+    in costs is that function's slope along the step. A step that halves the gap is accepted too. If
+    no length will do, it returns `at` itself. Raises UndefinedError if even a tiny step has invalid
+    costs.
     """
     length = 1.0
     for _ in range(_MOST_BACKTRACKS):
