@@ -22,7 +22,8 @@ class CompiledLower:
 
         loads | choices | extras | inputs | path_flows | routed
 
-    `extras` are free variables that a model file adds. `unknowns` spans the choices and the extras,
+    `loads` are the link, zone and turn flows, `choices` the trips by destination or mode, and
+    `extras` any free variables that a model file adds. `unknowns` spans the choices and the extras,
     and `responses` the loads too. `variables` maps the vector to positions in the `program`.
 
     With shortest-path routes the last two parts are empty: a path is only a column of the balance
@@ -30,12 +31,12 @@ class CompiledLower:
     model over all routes. The vector then ends with their flows, and with the total flow of each
     pair that has several.
 
-    `balances` and `side_rows` are rows of the program. The second are the side constraints: those
-    that a model file adds.
+    `balances` are the program's rows of flow conservation, and `side_rows` those of the side
+    constraints, which a model file adds.
 
     A choice `is_eliminated` from the KKT system if it meets other variables only in the balances,
-    and so does every choice of its set. It then follows the costs in closed form. The loads and the
-    other unknowns are `retained`.
+    and so does every choice that competes for the same trips. It then follows the costs in closed
+    form. The loads and the other unknowns are `retained`.
     """
 
     def __init__(self, statement: Statement, listed: LowerModel | None = None) -> None:
@@ -101,10 +102,10 @@ class CompiledLower:
         """Choice sets × choices, with a 1 where the choice belongs to the set."""
 
     def _coupled_sets(self) -> Bools:
-        """Return, by choice set, whether its choices meet other variables outside the balances.
+        """Return, for each origin's set of logit choices, whether it has no closed-form response.
 
-        They do so in a cross term of the objective or in a side constraint, or if an extra variable
-        changes the set's supply.
+        That is so if one of them is in a cross term of the objective or in a constraint that a
+        model file adds, or if the set's total trips depend on a variable (elastic demand).
         """
         pattern = self._hessian_pattern[self.responses, self.responses]
         is_coupled = np.diff(pattern.indptr) > (pattern.diagonal() != 0)
@@ -116,9 +117,10 @@ class CompiledLower:
         return has_coupled_choice | self.system.is_elastic
 
     def hessian(self, entries: Floats, retained_only: bool = False) -> sp.csr_array:
-        """Arrange the entries of the program's Hessian as a matrix over the solver's vector.
+        """Arrange the compiled program's Hessian `entries` as a sparse matrix in solver order.
 
-        With `retained_only`, it is over the variables that the condensed KKT system retains.
+        With `retained_only`, it covers only the variables that stay in the condensed KKT system:
+        the flows, and the unknowns that are not substituted out.
         """
         pattern = self._retained_pattern if retained_only else self._hessian_pattern
         values = entries[pattern.data.astype(np.int64) - 1]
@@ -126,21 +128,22 @@ class CompiledLower:
 
     @cached_property
     def equations(self) -> sp.csr_array:
-        """The coefficients of the flow-conservation equations, over the solver's vector."""
+        """The matrix of the flow-conservation equations, with a column for each solver variable."""
         return self.program.linear[self._equation_rows][:, self.variables]
 
     @cached_property
     def coupled_groups(self) -> list[Ints]:
-        """The groups of variables that cross terms of the Hessian join, as positions in `retained`.
+        """The groups of two or more variables that cross terms of the Hessian join.
 
-        Each is a diagonal block of the Hessian that is larger than 1 × 1.
+        Each is a diagonal block of it, given as positions in `retained`: the variables that stay in
+        the condensed KKT system.
         """
         _, group = connected_components(self._retained_pattern, directed=False)
         return [np.flatnonzero(group == k) for k in np.flatnonzero(np.bincount(group) > 1)]
 
     @cached_property
     def free_flow_cost(self) -> Floats:
-        """The cost of each arc on the empty network, or 0 where that cost is undefined."""
+        """The cost of each arc on the empty network, or 0 where that is negative or undefined."""
         loads = self.variables[self.loads]
         empty = self.initial.copy()
         empty[loads] = 0.0
@@ -156,7 +159,7 @@ class CompiledLower:
         return unit_columns(self.balances, len(self.program.constraints)) @ in_balances
 
     def set_totals(self, by_choice: Floats) -> Floats:
-        """Return, for each choice, the sum of the given values over all choices of its set."""
+        """Return, for each destination or mode choice, the sum over its origin's choices."""
         return totals(self.system.set_of, by_choice)[self.system.set_of]
 
     def _refuse_nonlinear_equations(self) -> None:

@@ -27,7 +27,7 @@ _EXTRA_CURVATURE = 1e-13
 
 
 class PathShifts(NamedTuple):
-    """Shifts of flow between paths, as a border of the condensed KKT system.
+    """Shifts of flow between paths, as extra rows and columns that border a factorised KKT system.
 
     Every matrix has a column for each shift.
     """
@@ -54,6 +54,9 @@ class CondensedKkt:
     H is the Hessian of the Lagrangian. The `regularisation` δ keeps dependent side constraints from
     making the matrix singular. `side` is their slice of a right side or a solution.
 
+    *Side constraints* are those that a model file adds. Logit choices with a closed-form response
+    are replaced by a few *aggregate* variables, and all other unknowns are *retained*.
+
     Paths come and go, so shifts between them are added afterwards as a border. The factorisation
     can then serve nearby points too.
 
@@ -70,10 +73,10 @@ class CondensedKkt:
         self._unknown_loads = system.demand.columns @ self.usage.T + system.direct_load.columns
         """Bᵀ, as unknowns × loads."""
         self._loading = self._unknown_loads.T
-        """B."""
+        """B, as loads × unknowns: what one unit of each loads, at fixed path shares."""
         inverse_curvature = point.amount / point.inverse_dispersion
         self._inverse_curvature = inverse_curvature * lower.is_eliminated
-        """W, by choice. It is 0 for those that are retained."""
+        """W, by choice: the trips lost per unit of its cost. It is 0 for retained choices."""
         self.marginal_share = np.where(
             lower.is_eliminated,
             inverse_curvature / lower.set_totals(inverse_curvature + 1e-300),
@@ -108,10 +111,10 @@ class CondensedKkt:
         self._factorise(added_curvature, constraints)
 
     def _aggregate_loads(self) -> Floats:
-        """Return a matrix R with no more columns than loads, such that R Rᵀ = M.
+        """Return a factor R, with no more columns than rows, of the flows' response to their costs.
 
-        M is the decrease in the loads, through the eliminated choices, per unit rise in their
-        costs.
+        R Rᵀ is the fall in the link, zone and turn flows per unit rise in their costs, through the
+        logit choices that are substituted out of the KKT system.
         """
         lower = self.point.lower
         set_of = lower.system.set_of
@@ -132,9 +135,10 @@ class CondensedKkt:
         return np.triu(factor[:rank]).T[np.argsort(pivots)] * scale[:, None]
 
     def _with_retained_unknowns(self, aggregate_loads: Floats) -> Floats:
-        """Extend the null-space basis by a row and a column for each unknown that is retained.
+        """Return the null-space basis `aggregate_loads`, extended by the unknowns kept explicit.
 
-        The new column moves that unknown by one unit, and with it the loads that it causes.
+        Each variable that cannot be substituted out of the KKT system gets a row and a column. The
+        column moves it by one unit, and with it the link, zone and turn flows that it causes.
         """
         retained = self.point.lower.retained_unknowns
         unit = self.point.lower.unit[retained]
@@ -145,9 +149,10 @@ class CondensedKkt:
         return basis
 
     def _supply_constraints(self) -> Floats:
-        """Return the equations that keep each retained set's choices summing to its supply.
+        """Return the matrix of the equations that make an origin's choices sum to its production.
 
-        There is a row for each such set, and a column for each retained unknown.
+        It covers only what is not substituted out of the KKT system: a row for each such origin's
+        set of choices, and a column for each such choice or variable added by a model file.
         """
         lower, system = self.point.lower, self.point.lower.system
         retained = lower.retained_unknowns
@@ -160,8 +165,9 @@ class CondensedKkt:
     def _factorise(self, added_curvature: Floats, constraints: Floats) -> None:
         """Assemble the KKT matrix, and factorise it by Cholesky if possible, or else by LU.
 
-        It is first scaled to a unit diagonal, so that flows of any size are solved for equally
-        well.
+        Its first block is the reduced Hessian, with `added_curvature` on the diagonal, and the rows
+        of `constraints` border that. It is scaled first, so that flows of any size are solved for
+        equally well. The factors are stored for `solve`.
         """
         directions = len(added_curvature)
         diagonal = self._hessian.diagonal()
@@ -199,7 +205,8 @@ class CondensedKkt:
     def path_shifts(self, loads: sp.csc_array) -> PathShifts:
         """Border the KKT system with shifts of flow between paths, and take its Schur complement.
 
-        `loads` has a column for each shift, with the change that it makes in the loads.
+        `loads` has a column for each shift, with the change that it makes in the link, zone and
+        turn flows. The factorised system itself is not changed.
         """
         count = loads.shape[1]
         retained, directions = self._basis.shape
@@ -218,16 +225,22 @@ class CondensedKkt:
         return PathShifts(loads, coupling, solution, hessian, direct.diagonal())
 
     def choice_cost_change(self, gradient_change: Floats) -> Floats:
-        """Return the change in each choice's full cost: its direct cost plus that of its loads."""
+        """Return the change in each destination or mode choice's full cost, at fixed path shares.
+
+        Each column of `gradient_change` is a change in the Lagrangian's gradient by all variables.
+        A choice bears its own entry, plus those of the links, turns and car parks that it uses.
+        """
         lower = self.point.lower
         by_loads = self._unknown_loads @ gradient_change[lower.loads]
         by_unknown = gradient_change[lower.unknowns] + by_loads
         return lower.system.size[:, None] * by_unknown[: len(self._inverse_curvature)]
 
     def choice_response(self, gradient_change: Floats) -> Floats:
-        """Return how the eliminated choices' trips respond to a change in costs, at fixed supplies.
+        """Return the change in each destination or mode choice's trips, by the linearised logit.
 
-        It is the linearised logit: a choice gains as far as its cost falls below its set's mean.
+        Each column of `gradient_change` is a change in the marginal costs of all variables. A
+        choice gains as far as its cost falls below its origin's mean. Choices that are not
+        substituted out of the KKT system get 0.
         """
         lower = self.point.lower
         cost_change = self.choice_cost_change(gradient_change)
@@ -235,7 +248,11 @@ class CondensedKkt:
         return self._inverse_curvature[:, None] * (set_mean[lower.system.set_of] - cost_change)
 
     def move_from_choices(self, amount_change: Floats) -> Floats:
-        """Return how all variables move when the choices' trips change, at fixed path shares."""
+        """Return how all variables move when the choices' trips change, at fixed path shares.
+
+        `amount_change` has a row for each destination or mode choice. The result holds those
+        changes and the flows that they cause, with 0 for the other variables.
+        """
         lower = self.point.lower
         move = np.zeros((len(lower.variables), amount_change.shape[1]))
         move[lower.choices] = lower.system.size[:, None] * amount_change
@@ -243,10 +260,11 @@ class CondensedKkt:
         return move
 
     def right_side(self, move: Floats, gradient_change: Floats) -> tuple[Floats, Floats]:
-        """Return the KKT residual that a move and a direct change in the gradient leave.
+        """Return the condensed KKT residual of a disturbance, and the change in the flows' costs.
 
-        It also returns the total change in the costs of the loads. The move must already include
-        the `choice_response` to `gradient_change`, so the aggregate variables' rows leave that out.
+        The disturbance is a `move` of all variables, and a direct `gradient_change` in their
+        marginal costs. The move must already include the logit's response to the latter, from
+        `choice_response`.
         """
         lower = self.point.lower
         from_move = (self.point.hessian @ move)[lower.retained]
@@ -264,8 +282,9 @@ class CondensedKkt:
     ) -> tuple[Floats, Floats]:
         """Expand a solution of the condensed system into the change in all variables.
 
-        It is added to `move`, with the change in loads from shifts between paths. Returns the total
-        move, and the change in the Lagrangian's gradient that goes with it.
+        That is added to a copy of the earlier `move`, with `shifted_loads`, the change in link
+        flows from shifts between paths. Returns the total move, and the change in the Lagrangian's
+        gradient that goes with it.
         """
         lower, hessian = self.point.lower, self.point.hessian
         from_duals = 0
@@ -283,8 +302,8 @@ class CondensedKkt:
 class KktCache:
     """Keeps the last factorised KKT system, so that nearby points can reuse it.
 
-    Factorising is most of the work of a Newton step. Systems of a model with side constraints are
-    never kept, since their active set changes.
+    Factorising is most of the work of a Newton step. Nothing is kept if a model file adds
+    constraints, since their active set changes.
     """
 
     def __init__(self) -> None:
@@ -293,10 +312,11 @@ class KktCache:
     def factorise(
         self, point: Point, rows: Ints, regularisation: float, reuse_within: float
     ) -> CondensedKkt:
-        """Return a factorised KKT system for the point, with these side constraints active.
+        """Return a factorised KKT system for the point, reusing the last one if it is near enough.
 
-        The last one is reused if its point is within the relative distance `reuse_within`.
-        Otherwise a new one is made, and kept.
+        Near means within the relative distance `reuse_within`, and 0 forbids reuse. A new system is
+        kept, unless a model file adds constraints. `rows` are the active ones among those, and
+        `regularisation` keeps dependent ones from making the matrix singular.
         """
         if len(rows) or len(point.duals):
             return CondensedKkt(point, rows, regularisation)

@@ -26,7 +26,7 @@ _IPOPT_VIOLATION = 1e-6
 def require_finite(point: Point) -> None:
     """Raise UndefinedError if the objective or its gradient is not finite at the point.
 
-    To name the expression at fault, it writes the point into the Pyomo model.
+    In that case it first writes the point into the Pyomo model, to name the expression at fault.
     """
     if not point.is_finite:
         program = point.lower.program
@@ -60,8 +60,9 @@ def require_convex(point: Point) -> None:
 def why_unsolved(point: Point, priced: PricedPoint | None, gap: float) -> SolverError:
     """Return the error that best explains why the lower level did not converge to the gap.
 
-    `point` is IPOPT's answer, and `priced` the last Newton iterate. If the model is undefined or
-    not convex at `point`, that error is raised at once.
+    `point` is IPOPT's answer, and `priced` the last Newton iterate, if any. The error names a
+    constraint that cannot be met, or else the gap reached. If the model is undefined or not convex
+    at `point`, that error is raised instead.
     """
     require_finite(point)
     require_convex(replace(point, duals=np.zeros_like(point.duals)))

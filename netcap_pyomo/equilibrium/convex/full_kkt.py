@@ -1,7 +1,8 @@
 """The whole sparse KKT system of a lower level over listed logit routes.
 
 Every logit route has a positive flow, so no bounds are active, and one sparse LU factorisation
-gives a Newton step or the Jacobians. An active-set method handles the side constraints.
+gives a Newton step or the Jacobians. An active-set method handles the *side constraints*, which are
+those that a model file adds.
 """
 
 from functools import cached_property
@@ -32,7 +33,7 @@ class FullKkt:
     """The sparse KKT matrix [H Aᵀ; A 0] of the lower level at one point, factorised on first use.
 
     H is the Hessian of the Lagrangian by the `free` variables. The `constraints` A are the
-    flow-conservation equations, and then the active side constraints, which are given as `rows`.
+    flow-conservation equations, and then those added by a model file that `rows` lists as active.
 
     Each variable is scaled by its curvature. So a path with 1e-100 trips is solved for as closely
     as any other, and the shares of origins that produce nothing have their true derivatives.
@@ -92,15 +93,19 @@ class FullKkt:
 
 
 def _symmetric_lu(matrix: sp.csc_array, pivot_threshold: float) -> Any:
-    """Factorise a symmetric sparse matrix by SuperLU, preferring pivots on the diagonal."""
+    """Factorise a symmetric sparse matrix by SuperLU, preferring pivots on the diagonal.
+
+    A diagonal pivot is taken unless it is below `pivot_threshold` times its column's largest entry.
+    """
     return splu(matrix, "MMD_AT_PLUS_A", pivot_threshold, options={"SymmetricMode": True})
 
 
 def newton_direction(point: Point) -> tuple[Floats, Floats]:
-    """Return the Newton step in every variable, and the new duals of the side constraints.
+    """Return the Newton step in every variable of a logit-route iterate, and the new duals.
 
-    A primal-dual active-set method picks the active constraints. One joins them if the step would
-    violate it, and leaves if its dual would have the wrong sign.
+    The duals are those of the constraints that a model file adds. A primal-dual active-set method
+    picks the active ones: one joins if the step would violate it, and leaves if its dual would have
+    the wrong sign.
     """
     lower, values = point.lower, point.side_values
     least = lower.program.row_lower[lower.side_rows]
@@ -136,11 +141,12 @@ def newton_direction(point: Point) -> tuple[Floats, Floats]:
 
 
 class FullKktSensitivity:
-    """The Jacobian of a logit-route equilibrium's responses by its inputs, as an operator.
+    """The Jacobian of a logit-route equilibrium's flows, trips and O-D costs by its inputs.
 
-    By the implicit function theorem it is D − E K⁻¹ F. K is the KKT matrix, and F holds the
-    derivatives of the KKT conditions by the inputs. E and D hold the derivatives of the responses
-    by the solution of the KKT system, and by the inputs directly.
+    It is an operator at the converged `point`. By the implicit function theorem it is D − E K⁻¹ F.
+    K is the KKT matrix, and F holds the derivatives of the KKT conditions by the inputs. E and D
+    hold the derivatives of the outputs by the solution of the KKT system, and by the inputs
+    directly.
     """
 
     def __init__(self, point: Point) -> None:
@@ -161,7 +167,11 @@ class FullKktSensitivity:
         self._responses_by_inputs = by_variables[:, lower.inputs]
 
     def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
-        """Return weights · Jacobian · changes. It is always exact, whatever `error` allows."""
+        """Return weights · Jacobian · changes: derivatives of the equilibrium, as a dense matrix.
+
+        Each row of `weights` combines the equilibrium's outputs, and each column of `changes` is a
+        change in its inputs. The result is always exact, whatever `error` allows.
+        """
         left = weights @ self._responses_by_solution
         right = self._conditions_by_inputs @ changes
         direct: Floats = (weights @ self._responses_by_inputs @ changes).toarray()

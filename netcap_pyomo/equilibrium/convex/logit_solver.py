@@ -40,7 +40,7 @@ class LogitPoint(Point):
 
     @cached_property
     def path_cost(self) -> Floats:
-        """The marginal cost of each path: that of its arcs, plus the entropy's (ln share) / μ."""
+        """Each path's marginal cost: that of its arcs, plus the derivative of its entropy term."""
         lower, paths = self.lower, self.paths
         by_total = np.zeros(len(self.demand))
         by_total[lower.routed_pairs] = self.gradient[lower.routed]
@@ -49,9 +49,9 @@ class LogitPoint(Point):
 
     @cached_property
     def inverse_route_dispersion(self) -> Floats:
-        """The value of 1 / μ for each path, read from the curvature of its entropy term.
+        """For each path, 1 over the route logit's dispersion, from its entropy term's curvature.
 
-        It is infinite for a pair's only path, whose share cannot change.
+        It is infinite for an O-D pair's only path, whose share cannot change.
         """
         lower, pair = self.lower, self.paths.pair
         scale = (self.hessian.diagonal() * self.vector)[lower.path_flows]
@@ -71,7 +71,8 @@ class ListedLogitSolver(PyomoSolver):
     def _compile(self) -> tuple[CompiledLower, PathSet]:
         """Compile the model over all logit routes, and return it with those routes.
 
-        Raises ModelError if a balance equation treats the routes unlike any other path.
+        Raises ModelError unless, in each flow-conservation equation, a route's coefficient is a
+        factor for its O-D pair plus a factor for each of its links.
         """
         model = self.statement.listed
         paths = self.statement.routes.paths()
@@ -88,7 +89,10 @@ class ListedLogitSolver(PyomoSolver):
         return lower, paths
 
     def _require_logit(self, cold_start: Point) -> None:
-        """Raise ModelError unless every open choice and every route has an entropy term."""
+        """Raise ModelError if an available destination, mode or route lacks a logit's entropy term.
+
+        The terms are read from the objective's curvature at the starting iterate `cold_start`.
+        """
         super()._require_logit(cold_start)
         assert isinstance(cold_start, LogitPoint)
         lacking = np.flatnonzero(~(cold_start.inverse_route_dispersion > 0))
@@ -99,17 +103,18 @@ class ListedLogitSolver(PyomoSolver):
             )
 
     def sensitivity(self, equilibrium: Equilibrium) -> FullKktSensitivity:
-        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        """Return an operator for the Jacobian of the flows, trips and O-D costs by the inputs."""
         return FullKktSensitivity(self._starting_point(equilibrium, equilibrium.inputs))
 
     def _solve_by_ipopt(self, point: Point, warm: bool) -> Point:
-        """Find a rough equilibrium by one cold IPOPT solve, since all routes are already known."""
+        """Return a rough equilibrium from one IPOPT solve over all routes. `warm` is ignored."""
         return self._solve_restricted(point, warm=False)
 
     def _price(self, point: Point) -> PricedPoint:
-        """Measure how far a point with logit routes is from equilibrium.
+        """Return a logit-route iterate with its O-D costs and its distance from equilibrium.
 
-        The relative gap is the share of all trips that the logit would put on other routes.
+        No paths are added. The relative gap is the summed difference between the route flows and
+        those that the logit gives at the present costs, as a share of all trips.
         """
         assert isinstance(point, LogitPoint)
         paths, pair_cost = point.paths, point.mean_cost
@@ -129,7 +134,10 @@ class ListedLogitSolver(PyomoSolver):
         )
 
     def _newton_step(self, point: Point, steps_taken: int) -> Point | None:
-        """Take one Newton step in the logarithms of all shares, or return None if it fails."""
+        """Return the iterate after one Newton step in the logs of all choice and route shares.
+
+        Returns None if the line search finds no acceptable length. `steps_taken` is not used.
+        """
         lower = point.lower
         move, duals = newton_direction(point)
         log_share_change = move[lower.choices] / point.vector[lower.choices]
@@ -140,7 +148,11 @@ class ListedLogitSolver(PyomoSolver):
         )
 
     def _final_paths(self, point: Point) -> PathSet:
-        """Return all routes of a converged point, once the model is seen to be convex there."""
+        """Return all routes of a converged iterate, with their shares.
+
+        A model with cross terms or added constraints is first tested for convexity there, and
+        UndefinedError is raised if it fails.
+        """
         if self.statement.costs.why_not_separable:
             FullKkt(point, np.empty(0, np.int64)).require_convex()
         return point.paths

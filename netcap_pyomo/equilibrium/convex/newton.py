@@ -1,9 +1,10 @@
 """One step of Newton's method on the KKT conditions, with path flows kept non-negative.
 
-This is sequential quadratic programming. The choices, the extra variables and the duals are
-eliminated through the condensed KKT system. What remains is a small quadratic program with bounds
-only, over the shifts of flow between paths and the slack variables of the side constraints. A
-backtracking line search on an exact penalty function then sets the length of the step.
+This is sequential quadratic programming. The logit choices, any *extra* variables that a model file
+adds, and the duals of any *side constraints* that it adds are eliminated through the condensed KKT
+system. What remains is a small quadratic program with bounds only, over the shifts of flow between
+paths and the slack variables of the side constraints. A backtracking line search on an exact
+penalty function then sets the length of the step.
 """
 
 from dataclasses import replace
@@ -43,7 +44,11 @@ _MOST_UNSEEN_CHANGE = 0.2
 
 
 class _Slacks(NamedTuple):
-    """The side constraints that take part in a step, each written as body = a bounded slack."""
+    """The slack variables, for one Newton step, of some constraints that a model file has added.
+
+    Each constraint is written as body = slack, and the slack has a `value` between the constraint's
+    bounds `lower` and `upper`.
+    """
 
     rows: Ints
     """Their positions among all side constraints."""
@@ -55,7 +60,9 @@ class _Slacks(NamedTuple):
 def newton_step(point: Point, steps_taken: int, cache: KktCache) -> Point | None:
     """Take one Newton step towards the equilibrium over the point's known paths.
 
-    Returns the improved point, or None if no step length improves it.
+    Returns the new point, or None if the step is not finite or no length of it is acceptable.
+    `cache` may supply the factorised KKT system, or keep a new one. `steps_taken` counts the
+    earlier steps of this solve, and sets the regularisation and how readily a system is reused.
     """
     lower, system, paths = point.lower, point.lower.system, point.paths
     others, mains = paths.alternatives(point.has_trips[paths.pair])
@@ -115,9 +122,10 @@ def newton_step(point: Point, steps_taken: int, cache: KktCache) -> Point | None
 
 
 def _regularisation(steps_taken: int) -> float:
-    """Return the dual regularisation of the side constraints, which shrinks as Newton steps go on.
+    """Return the KKT regularisation of added constraints, after so many Newton steps of a solve.
 
-    Dependent constraints pass their duals to one another only as fast as it allows.
+    It is constant at first, and then decays to a floor. Dependent constraints pass their duals to
+    one another only as fast as it allows.
     """
     late_steps = max(steps_taken - _STEPS_AT_FIRST_REGULARISATION, 0)
     return max(_FIRST_REGULARISATION * _REGULARISATION_DECAY**late_steps, _LEAST_REGULARISATION)
@@ -126,8 +134,9 @@ def _regularisation(steps_taken: int) -> float:
 def _damping(point: Point, kkt: CondensedKkt, shifts: PathShifts, demand: Floats) -> Floats:
     """Return a tiny diagonal term that makes the Newton step's quadratic program strictly convex.
 
-    Path flows are not unique. With this term, equivalent shifts are used in proportion to the
-    `demand` of their pairs. The entries for the shifts are followed by those for the slacks.
+    It has an entry for each of the `shifts` of flow between paths, and then for the slack of each
+    added constraint in `kkt`. Path flows are not unique, so it is sized to use equivalent shifts in
+    proportion to `demand`, the trips of each shift's O-D pair.
     """
     flat = _FLAT_CURVATURE * point.time_scale / point.lower.system.flow_scale
     ratio = np.minimum(demand.max(initial=0) / demand, _MOST_DAMPING_RATIO)
@@ -136,9 +145,11 @@ def _damping(point: Point, kkt: CondensedKkt, shifts: PathShifts, demand: Floats
 
 
 def _nearly_active_slacks(point: Point) -> _Slacks:
-    """Select the side constraints that a Newton step must respect, and give each a slack variable.
+    """Select the added constraints that a Newton step must respect, and give each a slack variable.
 
-    They are those that are near a bound, have a dual, or contain an extra variable.
+    Of the constraints that a model file adds, they are those that are violated or near a bound,
+    have a nonzero dual, or contain a variable that the model file also added. A slack starts at its
+    constraint's value, clipped to the bounds.
     """
     lower = point.lower
     if not len(lower.side_rows):
@@ -161,13 +172,17 @@ def line_search(
 ) -> Point | None:
     """Backtrack along a Newton step, halving it until the merit function does not rise.
 
-    The merit function is the objective plus an exact ℓ₁ penalty on violated side constraints.
-    Returns the point reached, or None if even a very short step fails.
+    The step changes the logs of the destination and mode shares, the path shares (their logs, with
+    logit routes), and the variables and constraint duals that a model file adds. The merit function
+    is the objective plus an exact ℓ₁ penalty on those constraints. The shares of origins too small
+    to show in it may move only a little. Returns the point reached, or None if even a very short
+    step fails.
     """
     has_side_rows = bool(len(dual_change))
     penalty = 2 * np.maximum(np.abs(point.duals), np.abs(point.duals + dual_change))
 
     def merit(there: Point) -> float:
+        """Return the objective at a point, plus the penalty on its violated constraints."""
         if not has_side_rows:
             return there.objective
         return there.objective + float(penalty @ there.side_violation)

@@ -57,19 +57,19 @@ class Point:
 
     @cached_property
     def supply(self) -> Floats:
-        """For each choice, the trips that its choice set has to distribute, kept just above 0."""
+        """For each destination or mode choice, the trips that its origin sends, kept above 0."""
         system = self.lower.system
         supply = system.supply.at(self.inputs, np.append(self.shares, self.extras))
         return np.maximum(supply, LEAST_SUPPLY * system.flow_scale)[system.set_of]
 
     @cached_property
     def amount(self) -> Floats:
-        """The trips that make each choice: supply × share, kept above 0 for the logarithm."""
+        """The trips that make each destination or mode choice, kept above 0 for the logarithm."""
         return self.supply * np.maximum(self.shares, LEAST_SHARE)
 
     @cached_property
     def unknowns(self) -> Floats:
-        """The values of the model's choice variables, followed by those of its extra variables."""
+        """The values of the destination and mode variables, then of any that a model file adds."""
         return self.lower.unit * np.append(self.amount, self.extras)
 
     @cached_property
@@ -84,10 +84,15 @@ class Point:
 
     @cached_property
     def path_flow(self) -> Floats:
+        """The flow on each known path: its share times its O-D pair's demand."""
         return self.paths.share * self.demand[self.paths.pair]
 
     def loads(self, inputs: Inputs, unknowns: Floats) -> Floats:
-        """Return the loads that the given inputs and unknowns cause at this point's path shares."""
+        """Return the link, zone and turn flows at this point's path shares, for other trips.
+
+        `unknowns` holds the trips of each destination or mode choice, and then any variables that a
+        model file adds. With `inputs`, they give the demand.
+        """
         system = self.lower.system
         demand = system.demand.at(inputs, unknowns)
         on_arcs = self.paths.on_arcs(demand, system.arc_load.shape[1])
@@ -98,17 +103,24 @@ class Point:
         return np.empty(0)
 
     def paths_after(self, change: Floats) -> PathSet:
-        """Return the paths with `change` added to their shares, which stay at 0 or above."""
+        """Return the paths with `change` added to their shares, cut off at 0 and renormalised."""
         return self.paths.with_shares(np.maximum(self.paths.share + change, 0))
 
     def shares_after(self, log_change: Floats) -> Floats:
-        """Return the choices' shares with `log_change` added to their logarithms, renormalised."""
+        """Return the destination and mode shares with `log_change` added to their logarithms.
+
+        They are renormalised to sum to 1 over each origin's available choices.
+        """
         logs = np.log(np.maximum(self.shares, LEAST_SHARE)) + log_change
         return softmax(logs, self.lower.system.set_of, self.lower.system.is_open)
 
     @cached_property
     def vector(self) -> Floats:
-        """The values of all variables in the solver's order: loads, unknowns, inputs, routes."""
+        """The values of all variables, in the solver's order.
+
+        That is the link, zone and turn flows, the choices' trips, any variables that a model file
+        adds, the inputs, and any logit route flows.
+        """
         load = np.maximum(self.loads(self.inputs, self.unknowns), 0)
         return np.concatenate([load, self.unknowns, self.inputs.vector, self.route_values()])
 
@@ -121,36 +133,43 @@ class Point:
 
     @cached_property
     def objective(self) -> float:
+        """The value of the lower level's objective at this point."""
         return float(self.lower.program.objective(self.program_vector)[0])
 
     @cached_property
     def side_values(self) -> Floats:
-        """The value of each side constraint's body."""
+        """The value of the body of each constraint that a model file has added."""
         rows = self.lower.side_rows
         return self.lower.program.body(self.program_vector)[rows] if len(rows) else np.empty(0)
 
     @cached_property
     def side_violation(self) -> Floats:
-        """How far each side constraint is outside its bounds, or 0 if it holds."""
+        """How far each constraint added by a model file is outside its bounds, or 0 if it holds."""
         program, rows = self.lower.program, self.lower.side_rows
         allowed = np.clip(self.side_values, program.row_lower[rows], program.row_upper[rows])
         return np.abs(self.side_values - allowed)
 
     @cached_property
     def side_jacobian(self) -> sp.csr_array:
-        """The Jacobian of the side constraints, with a column for each variable."""
+        """The Jacobian of the constraints added by a model file, with a column per variable."""
         jacobian = self.lower.program.jacobian(self.program_vector)
         return jacobian[self.lower.side_rows][:, self.lower.variables]
 
     @cached_property
     def side_slope(self) -> Floats:
-        """The largest absolute derivative of each side constraint by a free variable."""
+        """For each constraint added by a model file, its largest absolute derivative.
+
+        Only variables that are solved for count, and the result is kept just above 0.
+        """
         slopes = abs(self.side_jacobian[:, self.lower.free])
         return np.maximum(slopes.max(1).toarray().ravel(), 1e-30)
 
     @cached_property
     def side_scale(self) -> Floats:
-        """The summed size of each side constraint's terms, against which violations are judged."""
+        """The size of each constraint added by a model file, against which violations are judged.
+
+        It is the sum, over the variables, of the absolute derivative times the variable's size.
+        """
         lower = self.lower
         least = _LEAST_TERM * lower.system.flow_scale
         size = np.zeros(len(self.vector))
@@ -162,10 +181,11 @@ class Point:
 
     @cached_property
     def gradient(self) -> Floats:
-        """The gradient of the Lagrangian: of the objective plus duals × side constraints.
+        """The Lagrangian's gradient: of the objective, plus duals × a model file's constraints.
 
-        Its entries for the loads are the costs that travellers see. Unlike the duals of the
-        balance equations, these are also defined on links that nobody uses.
+        Flow conservation is left out, so its entries for the link, zone and turn flows are the
+        costs that travellers see. Unlike the duals of flow conservation, these are also defined on
+        links that nobody uses.
         """
         gradient = self.lower.program.gradient(self.program_vector)[self.lower.variables]
         return gradient + self.side_jacobian.T @ self.duals if len(self.duals) else gradient
@@ -178,10 +198,12 @@ class Point:
 
     @cached_property
     def arc_cost(self) -> Floats:
+        """The cost that travellers see on each arc of the road graph, at this point."""
         return self.lower.system.arc_cost @ self.gradient[self.lower.loads]
 
     @cached_property
     def path_cost(self) -> Floats:
+        """The cost of each known path: the sum of its arcs' costs."""
         return self.paths.sums(self.arc_cost)
 
     @cached_property
@@ -198,7 +220,8 @@ class Point:
     def hessian_entries(self) -> Floats:
         """The nonzero entries of the Lagrangian's Hessian, in the compiled program's order.
 
-        An entry that is not finite counts as 0. A derivative by an unlimited capacity is 0 · inf.
+        Flows of 0 are first raised slightly. An entry that is not finite counts as 0, as for a
+        derivative by an unlimited capacity, which is 0 · inf.
         """
         lower = self.lower
         loads = lower.variables[lower.loads]
@@ -211,7 +234,7 @@ class Point:
 
     @cached_property
     def hessian(self) -> sp.csr_array:
-        """The Hessian of the Lagrangian, over the solver's vector."""
+        """The sparse Hessian of the Lagrangian, with rows and columns ordered as `vector`."""
         return self.lower.hessian(self.hessian_entries)
 
     def distance(self, other: "Point") -> float:
@@ -224,11 +247,12 @@ class Point:
         return float((np.abs(here[differ] - there[differ]) / size[differ]).max(initial=0))
 
     def reduced_costs(self, pair_cost: Floats) -> Floats:
-        """Return the reduced gradient by the unknowns, given the travel cost of each O-D pair.
+        """Return the reduced gradient by each destination or mode choice, then each added variable.
 
-        It is what one more unit of each adds to the Lagrangian while flow stays conserved, and is 0
-        at an equilibrium. So a choice's cost is taken relative to the mean of its set, and an extra
-        variable also pays for the trips that it supplies.
+        It is what one more unit adds to the Lagrangian while flow stays conserved, at the O-D costs
+        `pair_cost`, and is 0 at an equilibrium. So a choice's cost is taken relative to its
+        origin's mean, and a variable that a model file adds also pays for the trips that it
+        generates.
         """
         lower, system = self.lower, self.lower.system
         choices = len(self.shares)
@@ -240,21 +264,29 @@ class Point:
 
     @cached_property
     def inverse_dispersion(self) -> Floats:
-        """The value of 1 / θ for each choice, read from the curvature of its entropy term."""
+        """For each destination or mode choice, 1 over its logit's dispersion θ.
+
+        It is read from the objective's curvature, and is infinite for an unavailable choice.
+        """
         system = self.lower.system
         curvature = self.hessian.diagonal()[self.lower.choices]
         return np.where(system.is_open, self.amount * system.size**2 * curvature, np.inf)
 
     def logit_shares(self, pair_cost: Floats) -> Floats:
-        """Return the shares that a logit gives the choices at these travel costs by O-D pair.
+        """Return the destination and mode shares that the logit gives at these O-D travel costs.
 
-        This is exact for the entropy term q (ln q − 1) / θ, and a Newton step for any other.
+        This is exact if a choice's term in the objective is the usual entropy, and is one Newton
+        step from the present shares for any other.
         """
         reduced_cost = self.reduced_costs(pair_cost)[: len(self.shares)]
         return self.shares_after(-reduced_cost / self.inverse_dispersion)
 
     @cached_property
     def is_idle(self) -> Bools:
-        """Whether each choice has next to no supply, so that its share affects no cost."""
+        """Whether each destination or mode choice is one whose share affects no cost.
+
+        Its origin then sends next to no trips, and no cross term, added constraint or elastic
+        demand ties that origin's choices to other variables.
+        """
         has_no_supply = self.supply <= _NEGLIGIBLE * self.lower.system.flow_scale
         return self.lower.is_eliminated & has_no_supply

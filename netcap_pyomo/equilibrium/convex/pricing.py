@@ -60,14 +60,16 @@ class PricedPoint:
 
 
 def side_tolerance(gap: float) -> float:
-    """Return the relative error that a side constraint may have at this relative gap."""
+    """Return the relative error allowed, at this gap, in a constraint that a model file adds."""
     return 10 * logit_tolerance(gap)
 
 
 def price(point: Point, keep_unused: bool = False) -> PricedPoint:
     """Find the shortest paths at a point's costs, add the new ones, and measure the residuals.
 
-    Paths without flow are dropped, unless `keep_unused`.
+    Returns a new point, with its least O-D costs and its distance from equilibrium. Paths with no
+    share are dropped, unless `keep_unused`. New paths get no flow, but an O-D pair without trips is
+    put wholly on its cheapest.
     """
     system, paths = point.lower.system, point.paths
     arc_cost = np.maximum(point.arc_cost, 0)
@@ -97,7 +99,7 @@ def price(point: Point, keep_unused: bool = False) -> PricedPoint:
 
 
 def _route_empty_pairs(point: Point, paths: PathSet, arc_cost: Floats) -> PathSet:
-    """Return the paths with each pair that has no trips put wholly on its cheapest one."""
+    """Return `paths` with each O-D pair that has no trips at `point` put on its cheapest path."""
     on_cheapest = np.zeros(len(paths))
     on_cheapest[paths.least(paths.sums(arc_cost))] = 1.0
     return paths.with_shares(np.where(point.has_trips[paths.pair], paths.share, on_cheapest))
@@ -106,10 +108,11 @@ def _route_empty_pairs(point: Point, paths: PathSet, arc_cost: Floats) -> PathSe
 def choice_residuals(
     point: Point, pair_cost: Floats, route_exponent: float = 0.0
 ) -> ChoiceResiduals:
-    """Measure the errors in a point's logit shares and side constraints, at these O-D costs.
+    """Measure the errors in a point's destination shares and added constraints, at these O-D costs.
 
-    A logit magnifies the rounding of a cost by its exponent, θ · cost. `route_exponent` is the
-    largest such exponent of a logit over routes, if there is one.
+    It also estimates the error in a share that rounding alone can cause. A logit magnifies that by
+    its exponent, dispersion × cost, and `route_exponent` is the largest one of a logit over routes,
+    if there is one.
     """
     lower = point.lower
     shares = point.logit_shares(pair_cost)
@@ -123,10 +126,10 @@ def choice_residuals(
 
 
 def _side_residual(point: Point) -> float:
-    """Return the largest relative KKT error of the constraints and variables that a model adds.
+    """Return the worst relative KKT error of the constraints and variables that a model file adds.
 
-    It covers feasibility and complementary slackness of the side constraints, and stationarity in
-    the extra variables.
+    It covers feasibility and complementary slackness of the constraints, and stationarity in the
+    variables. It is 0 if there are none.
     """
     lower = point.lower
     residuals = [0.0]

@@ -22,13 +22,13 @@ class RestrictedMaster:
     """The lower level over a point's known paths, posed as a `problem` for IPOPT.
 
     An interior-point method needs an interior, so whatever has no room to move is fixed: the
-    choices of sets with next to no supply, the flow of a pair with one path and a constant demand,
-    and the loads that follow from those.
+    choices of origins with next to no trips, the flow of a pair with one path and a constant
+    demand, and the link flows that follow from those.
 
-    A side constraint may be infeasible until more paths are known. So it is elastic: it can be
-    violated at a high cost, and its dual then leads the search for those paths.
+    A constraint that a model file adds may be infeasible until more paths are known. So it is
+    elastic: it can be violated at a high cost, and its dual then leads the search for those paths.
 
-    With `warm`, IPOPT also gets starting values for the duals.
+    With `warm`, IPOPT also gets starting values for the duals, if the point's costs are finite.
     """
 
     def __init__(self, point: Point, warm: bool) -> None:
@@ -86,7 +86,10 @@ class RestrictedMaster:
         )
 
     def point_at(self, solution: Solution) -> Point:
-        """Convert IPOPT's solution of the restricted problem into an iterate, given as shares."""
+        """Convert IPOPT's solution of the restricted problem into an iterate, given as shares.
+
+        Path shares that are lost in IPOPT's tolerance become 0.
+        """
         point, lower = self._point, self._point.lower
         values = solution.values[lower.variables]
         amount = np.maximum(values[lower.choices] / lower.system.size, 0)
@@ -103,7 +106,7 @@ class RestrictedMaster:
         )
 
     def _negligible_rows(self) -> Bools:
-        """Return, by row of the program, whether it is a side constraint on next to no trips.
+        """Return, for each constraint, whether a model file added it and it covers almost no trips.
 
         IPOPT could not resolve such a constraint, so it is left to the Newton steps that follow.
         """
@@ -115,9 +118,10 @@ class RestrictedMaster:
         return is_negligible
 
     def _elastic_columns(self, is_dropped: Bools) -> tuple[sp.csc_array, Floats]:
-        """Return the columns and costs of the variables that let side constraints be violated.
+        """Return the columns and costs of the slacks that let added constraints be violated.
 
-        There is one for each finite bound of each side constraint that is not dropped.
+        There is one for each finite bound of each constraint that a model file adds, unless
+        `is_dropped`, which covers all constraints, marks it as left out.
         """
         point, lower = self._point, self._point.lower
         if not len(point.duals):
@@ -131,10 +135,11 @@ class RestrictedMaster:
         return columns, np.full(columns.shape[1], _VIOLATION_COST * longest_trip)
 
     def _finite_start(self, free: Bools) -> Floats:
-        """Return IPOPT's starting values, with free loads halved until the objective is finite.
+        """Return IPOPT's starting values, with the flows halved until the objective is finite.
 
-        A cost may have a pole below the point's loads, and IPOPT need not start from a feasible
-        point.
+        Only link, zone and turn flows that the mask `free` lets IPOPT move are halved, and a
+        limited number of times. A cost may have a pole below them, and IPOPT need not start from a
+        feasible point.
         """
         lower = self._point.lower
         values = self._point.program_vector.copy()
@@ -148,8 +153,9 @@ class RestrictedMaster:
     def _starting_duals(self, path_columns: sp.csc_array) -> Floats:
         """Estimate the dual of every constraint from the point's costs, for IPOPT's warm start.
 
-        They make the Lagrangian stationary in the loads, and on average in each pair's paths and in
-        each set's choices.
+        They make the Lagrangian stationary in the link, zone and turn flows, and on average in each
+        O-D pair's paths and each origin's choices. Constraints that a model file adds keep the
+        point's duals. `path_columns` holds each path's coefficients in the constraints.
         """
         point, lower, paths = self._point, self._point.lower, self._point.paths
         linear = lower.program.linear[:, lower.variables]

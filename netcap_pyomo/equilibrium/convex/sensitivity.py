@@ -1,7 +1,8 @@
 """Jacobians of an equilibrium, by implicit differentiation of the KKT conditions.
 
-The active side constraints are taken as equations. Path flows are restricted to a linearly
-independent set of shifts between used paths, as in Tobin and Friesz's sensitivity analysis.
+The active ones among the constraints that a model file adds are taken as equations. Path flows are
+restricted to a linearly independent set of shifts between used paths, as in Tobin and Friesz's
+sensitivity analysis.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,10 @@ _SAME_POINT = 1e-6
 
 
 def active_rows(point: Point) -> Ints:
-    """Return the positions of the active side constraints: equations, and those with a dual."""
+    """Return the positions of the active ones among the constraints that a model file adds.
+
+    They are the equations, and the inequalities whose dual is not negligible.
+    """
     lower = point.lower
     if not len(point.duals):
         return np.empty(0, dtype=np.int64)
@@ -68,10 +72,11 @@ class _Linearisation(NamedTuple):
 
 
 class KktSensitivity:
-    """The Jacobian of a user equilibrium's responses by its inputs, from the model's KKT system.
+    """An operator for the Jacobian of a user equilibrium's flows, trips and costs by its inputs.
 
-    It is an operator, and is never formed whole. The system is factorised at the first product,
-    and again only if a later one asks for more accuracy.
+    It comes from the KKT system at `point`, the equilibrium as a solver's iterate. That is
+    factorised, or taken from `cache`, at the first product, and again only if a later one asks for
+    more accuracy.
     """
 
     def __init__(self, point: Point, equilibrium: Equilibrium, cache: KktCache) -> None:
@@ -82,7 +87,11 @@ class KktSensitivity:
         self._linearisation: _Linearisation | None = None
 
     def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
-        """Return weights · Jacobian · changes, off by the share `error` if that saves time."""
+        """Return weights · Jacobian · changes: derivatives of the equilibrium, as a dense matrix.
+
+        Each row of `weights` combines the equilibrium's outputs, and each column of `changes` is a
+        change in its inputs. A relative `error` is allowed if that saves factorising anew.
+        """
         if self._linearisation is None or error < self._linearisation.error:
             self._linearisation = self._linearise(error)
         if weights.shape[0] >= changes.shape[1]:
@@ -90,10 +99,10 @@ class KktSensitivity:
         return (changes.T @ _adjoint_product(self._linearisation, weights)).T
 
     def _linearise(self, error: float) -> _Linearisation:
-        """Factorise the KKT system at the equilibrium, for derivatives with this relative error.
+        """Return the equilibrium's factorised KKT system, with the shifts between its used paths.
 
-        The last Newton step's factorisation is reused if its point is close enough. For exact
-        derivatives it must also use the same paths.
+        `error` is the relative error allowed in derivatives. The cached factorisation is reused if
+        its point is about that close. For an `error` of 0 it must also use the same paths.
         """
         reuse_within = 0.0
         if error or self._cache_has_same_paths():
@@ -104,6 +113,7 @@ class KktSensitivity:
         return _Linearisation(kkt, shifts, independent, cholesky, error)
 
     def _cache_has_same_paths(self) -> bool:
+        """Return whether a KKT system is cached, and its used paths are this equilibrium's."""
         if self._cache.last is None:
             return False
         paths = self._cache.last.point.paths
@@ -112,9 +122,10 @@ class KktSensitivity:
 
 
 def _forward_product(linearisation: _Linearisation, changes: sp.csc_array) -> Floats:
-    """Return Jacobian · changes, with one solve for each column of changes in the inputs.
+    """Return the first-order change in an equilibrium's flows, trips and O-D costs.
 
-    An input first moves supplies, demands and loads directly, and then all travellers adjust.
+    This is Jacobian · changes, with one KKT solve for each column of changes in the inputs. An
+    input first moves productions, demands and flows directly, and then all travellers adjust.
     """
     kkt = linearisation.kkt
     lower, system = kkt.point.lower, kkt.point.lower.system
@@ -130,10 +141,11 @@ def _forward_product(linearisation: _Linearisation, changes: sp.csc_array) -> Fl
 
 
 def _adjoint_product(linearisation: _Linearisation, weights: sp.csr_array) -> Floats:
-    """Return Jacobianᵀ · weightsᵀ by the adjoint method, with one solve for each row of weights.
+    """Return the gradients, by the inputs, of weighted sums of an equilibrium's outputs.
 
-    The KKT system is symmetric. So the derivatives of a response by the inputs equal the changes in
-    the inputs' marginal costs when a unit charge is put on that response.
+    This is Jacobianᵀ · weightsᵀ by the adjoint method, with one solve for each row of `weights`.
+    The KKT system is symmetric, so an output's derivatives equal the changes in the inputs'
+    marginal costs when a unit charge is put on that output.
     """
     kkt = linearisation.kkt
     lower, system = kkt.point.lower, kkt.point.lower.system

@@ -77,14 +77,22 @@ class PyomoSolver:
         return lower, shortest.paths(np.arange(len(shortest.cost)))
 
     def _require_logit(self, cold_start: Point) -> None:
-        """Raise ModelError unless every open choice has an entropy term in the objective."""
+        """Raise ModelError if an available destination or mode lacks a logit's entropy term.
+
+        The terms are read from the objective's curvature at `cold_start`, with its shares made
+        tiny.
+        """
         near_zero = replace(cold_start, shares=_NEAR_ZERO_SHARE * cold_start.shares)
         require_logit(cold_start.lower.system, near_zero.inverse_dispersion)
 
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
-        """Return the equilibrium at these inputs, to a relative gap, warm from `start` if given."""
+        """Return the equilibrium at these inputs, warm from `start` if that is given.
+
+        `gap` is the relative gap to reach, by default the profile's. Raises SolverError if it is
+        not reached, and UndefinedError if the model has no valid equilibrium at these inputs.
+        """
         gap = gap or self._settings.gap
         require_destinations(self.statement, inputs)
         self._control.counts["lower_level_solves"] += 1
@@ -106,12 +114,16 @@ class PyomoSolver:
             return found
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity:
-        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        """Return an operator for the Jacobian of the flows, trips and O-D costs by the inputs."""
         point = self._starting_point(equilibrium, equilibrium.inputs)
         return KktSensitivity(point, equilibrium, self._kkt_cache)
 
     def _starting_point(self, start: Equilibrium | None, inputs: Inputs) -> Point:
-        """Return an iterate with the shares of `start`, or else equal shares on the first paths."""
+        """Return an iterate at these inputs, with the paths, shares and duals of `start`.
+
+        Without a `start`, destinations get equal shares, on the paths found when the model was
+        compiled. Productions and capacities of 0 are made tiny, so that all terms have values.
+        """
         lower, system = self.compiled, self.compiled.system
         inputs = system.with_stand_ins(inputs)
         if start:
@@ -123,9 +135,11 @@ class PyomoSolver:
         return self.POINT(lower, inputs, self._first_paths, equal_shares, extras, duals)
 
     def _solve_by_ipopt(self, point: Point, warm: bool) -> Point:
-        """Find a rough equilibrium by column generation.
+        """Return a rough equilibrium, found by column generation from `point`.
 
-        Each round solves over the known paths with IPOPT, and then adds every cheaper path.
+        Each round solves over the known paths with IPOPT, and then adds each O-D pair's shortest
+        path if it is new. `warm` gives the first round starting duals. The last iterate is returned
+        even if the rounds run out or its costs are not finite.
         """
         for _ in range(_MOST_ROUNDS):
             point = self._solve_restricted(point, warm)
@@ -140,9 +154,11 @@ class PyomoSolver:
         return point
 
     def _solve_restricted(self, point: Point, warm: bool) -> Point:
-        """Solve the lower level over the point's known paths with IPOPT.
+        """Solve the lower level over the point's known paths with IPOPT, and return the new point.
 
-        A warm start that fails is tried again from cold. If that fails too, it raises an error.
+        `warm` gives IPOPT starting duals, and if it then fails it is run again without. A failure
+        from cold raises SolverError, but a stall is accepted. If nothing is free to move, `point`
+        is returned.
         """
         control = self._control
         master = RestrictedMaster(point, warm)
@@ -172,7 +188,8 @@ class PyomoSolver:
     ) -> PricedPoint | None:
         """Take Newton steps, adding cheaper paths before each, until the gap is met or they fail.
 
-        Returns the last iterate that was priced, converged or not, or None if there was none.
+        It takes at most `most_steps`. Returns the last iterate whose gap was measured, converged or
+        not, or None if `point` is None or has costs that are not finite.
         """
         priced = None
         for steps_taken in range(most_steps):
@@ -187,20 +204,26 @@ class PyomoSolver:
         return priced
 
     def _price(self, point: Point) -> PricedPoint:
+        """Measure a point's distance from equilibrium, add shorter paths, and drop unused ones."""
         return price(point)
 
     def _newton_step(self, point: Point, steps_taken: int) -> Point | None:
+        """Return the point after one Newton step over its known paths, or None if that fails.
+
+        `steps_taken` counts the earlier steps of this solve.
+        """
         return newton_step(point, steps_taken, self._kkt_cache)
 
     def _final_paths(self, point: Point) -> PathSet:
-        """Return the paths to store with a converged point: those that carry flow."""
+        """Return the paths to store with a converged point: those with a share above 0."""
         return point.paths.take(np.flatnonzero(point.paths.share > 0))
 
 
 def _as_equilibrium(priced: PricedPoint, inputs: Inputs, paths: PathSet) -> Equilibrium:
     """Convert a converged iterate into an `Equilibrium` at the true inputs.
 
-    The iterate gives every choice set a trace of supply, for the logarithms. That is removed here.
+    The iterate gives every origin at least a trace of trips, for the logarithms. That is removed
+    here. `paths` are the ones to store. Raises UndefinedError if a flow or a demand is negative.
     """
     point, system = priced.point, priced.point.lower.system
     supply = np.maximum(system.supply.at(inputs, point.unknowns), 0)[system.set_of]
