@@ -39,7 +39,8 @@ def open_lower_level(
 ) -> LowerLevel:
     """Read the lower-level model for a case, and return the equilibrium solver for the profile.
 
-    Only that solver's module is imported, since Numba and CasADi are slow to load.
+    `control` keeps the run's timings and notices. BLAS is limited to one thread until it exits.
+    Only the chosen solver's module is imported, since Numba and CasADi are slow to load.
     """
     statement = Statement(case, formulation, control)
     profile = select_solver(statement, profile, control)
@@ -48,9 +49,9 @@ def open_lower_level(
         solver_class = getattr(import_module(f"{__name__}.{module}"), name)
 
     def open_solver(network: Statement) -> LowerLevel:
-        """Return a solver for the network with one set of closed facilities.
+        """Return an equilibrium solver for the model with some links, turns or car parks closed.
 
-        Closures change the set of logit routes, so the solver is checked against that again.
+        Closures change the logit routes, so it raises if the solver can no longer take the case.
         """
         if network is not statement and case.routes.is_logit:
             select_solver(network, profile, control)

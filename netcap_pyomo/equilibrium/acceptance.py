@@ -1,4 +1,4 @@
-"""What every solver requires of a model and of its equilibrium: valid costs, and tolerances."""
+"""The checks and tolerances that every lower-level solver applies to a model and its solution."""
 
 import numpy as np
 
@@ -16,9 +16,10 @@ _LEAST_INVERSE_DISPERSION = 1e-20
 
 
 def require_logit(system: FlowSystem, inverse_dispersion: Floats) -> None:
-    """Raise ModelError unless every open choice has an entropy term, which makes it a logit.
+    """Raise ModelError unless each available destination or mode has a logit's entropy term.
 
-    `inverse_dispersion` is 1 / θ by choice: the limit of q times the objective's curvature in q.
+    `inverse_dispersion` is, for each such choice, 1 / θ in the objective's term (q ln q) / θ, where
+    q is its trips. It is about 0 if that term is missing.
     """
     lacking = np.flatnonzero(system.is_open & ~(inverse_dispersion > _LEAST_INVERSE_DISPERSION))
     if len(lacking):
@@ -30,7 +31,7 @@ def require_logit(system: FlowSystem, inverse_dispersion: Floats) -> None:
 
 
 def require_destinations(statement: Statement, inputs: Inputs) -> None:
-    """Raise UndefinedError if an origin produces trips that have no open destination."""
+    """Raise UndefinedError if the inputs give trips to an origin with no available destination."""
     is_stranded = (inputs["production"] > 0) & ~statement.system.can_produce
     if is_stranded.any():
         zone = statement.case.origins[np.argmax(is_stranded)]
@@ -41,9 +42,10 @@ def require_destinations(statement: Statement, inputs: Inputs) -> None:
 
 
 def require_rising(statement: Statement, inputs: Inputs, load: Floats) -> None:
-    """Raise UndefinedError unless every cost is finite and rising from 0 up to the given load.
+    """Raise UndefinedError unless each cost function is finite and never falls, from 0 to `load`.
 
-    Looking at the load alone would not do, because past a pole a formula has values again.
+    `load` holds the link flows, zone arrivals and turn flows. The cost at `load` alone would not
+    tell, because past a pole a formula has values again.
     """
     costs = statement.costs.load_costs(inputs)
     too_high = np.flatnonzero(load > costs.max_load)
@@ -56,9 +58,10 @@ def require_rising(statement: Statement, inputs: Inputs, load: Floats) -> None:
 
 
 def checked_arc_costs(statement: Statement, load_cost: Floats) -> Floats:
-    """Return the arcs' costs from the loads', or raise UndefinedError if one is infinite or < 0.
+    """Return each road-graph arc's cost, from the costs of the links, turns and zone arrivals.
 
-    Shortest paths need that. A cost that is below 0 only by rounding is returned as 0.
+    Raises UndefinedError if a `load_cost` is not finite, or an open arc's cost is negative, since
+    shortest paths then fail. A cost that is below 0 only by rounding is returned as 0.
     """
     system = statement.system
     undefined = np.flatnonzero(~np.isfinite(load_cost))
@@ -76,9 +79,9 @@ def checked_arc_costs(statement: Statement, load_cost: Floats) -> Floats:
 
 
 def require_nonnegative(found: Equilibrium) -> None:
-    """Raise UndefinedError if a supply, a demand or a load of the equilibrium is negative.
+    """Raise UndefinedError if an equilibrium has a negative production, O-D demand or flow.
 
-    That can happen only where a model file has edited a balance to take trips away.
+    It checks nothing unless a model file has changed the form of the flow-conservation equations.
     """
     system = found.system
     if not system.nonstandard_balances:
@@ -105,8 +108,8 @@ def logit_tolerance(gap: float) -> float:
 def path_tolerance(gap: float) -> float:
     """Return the error that is allowed on any single path when solving to this relative gap.
 
-    A path's error is the smaller of its relative cost above the shortest, and its flow over the
-    flow scale. The gap multiplies the two, so where a path is about to empty it understates the
+    A path's error is the smaller of its relative cost above the shortest, and its flow over a
+    typical flow. The gap multiplies the two, so where a path is about to empty it understates the
     error.
     """
     return 1e3 * gap

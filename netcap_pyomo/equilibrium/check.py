@@ -38,7 +38,7 @@ _LEAST_SHARE = 1e-80
 
 
 class Check(NamedTuple):
-    """The values that the Pyomo model gives at a verified equilibrium, and the error it found."""
+    """A verified equilibrium's error, with the Pyomo model's objective, times and costs there."""
 
     residual: float
     """The worst relative error in a cost, or error in a destination share."""
@@ -56,7 +56,9 @@ class Check(NamedTuple):
 def check(statement: Statement, equilibrium: Equilibrium) -> Check:
     """Verify an equilibrium against the Pyomo model, and return the model's own values there.
 
-    Raises ModelError or SolverError if they disagree.
+    The costs, the logit shares and any logit route flows are checked, but not the gap of
+    shortest-path routes. Raises ModelError or SolverError if they disagree with the model. The
+    model's values may be cached on disk.
     """
     statement = statement.at(equilibrium.inputs)
     require_rising(statement, equilibrium.inputs, equilibrium.load)
@@ -68,7 +70,11 @@ def check(statement: Statement, equilibrium: Equilibrium) -> Check:
 
 
 def _check_by_model(statement: Statement, equilibrium: Equilibrium) -> Check:
-    """Evaluate the Pyomo model at an equilibrium, and verify its costs and logit shares."""
+    """Verify an equilibrium's costs and logit shares against the Pyomo model's own derivatives.
+
+    It overwrites the model's variables. Returns the worst error, with the model's objective and
+    times, or raises ModelError or SolverError if they disagree.
+    """
     from netcap_pyomo.nlp.components import building
     from netcap_pyomo.nlp.evaluation import by_index
 
@@ -101,9 +107,10 @@ def _check_by_model(statement: Statement, equilibrium: Equilibrium) -> Check:
 
 
 def _write_equilibrium(statement: Statement, lower: Any, equilibrium: Equilibrium) -> Bools:
-    """Set the variables of a `LowerModel` to an equilibrium, with tiny stand-ins for zeros.
+    """Write an equilibrium into the variables of the Pyomo model `lower`, with zeros made tiny.
 
-    Returns, by choice, whether it is open and its set has enough trips for its share to be checked.
+    Logarithms then have values. Returns, for each destination or mode choice, whether its share can
+    be checked: it is available, and its origin sends more than a trace of trips.
     """
     from netcap_pyomo.nlp.evaluation import set_values
 
@@ -128,9 +135,11 @@ def _write_equilibrium(statement: Statement, lower: Any, equilibrium: Equilibriu
 def _objective_and_gradient(
     lower: Any, duals: Floats, is_checked: Bools
 ) -> tuple[float, dict[int, float]]:
-    """Return a `LowerModel`'s objective and its Lagrangian's gradient, keyed by variables' `id`.
+    """Return the Pyomo model's objective and its Lagrangian's gradient, at its present values.
 
-    `duals` are those of the side constraints. Terms of choices that are not checked are skipped.
+    The gradient is keyed by each variable's `id`. `duals` belong to the constraints that a model
+    file adds. `is_checked` is by destination or mode choice, and the terms of those that it does
+    not mark are skipped.
     """
     from netcap_pyomo.nlp.evaluation import slopes_of
 
@@ -149,9 +158,9 @@ def _entries(gradient: dict[int, float], variables: list[Any]) -> Floats:
 
 
 def _check_costs(statement: Statement, equilibrium: Equilibrium, stated: Floats) -> float:
-    """Return the largest relative error of the equilibrium's costs against those the model states.
+    """Return the worst relative error of an equilibrium's costs against the model's `stated` ones.
 
-    Raises ModelError if it is too large. Both costs are by load.
+    Both have an entry for each link, zone and turn. Raises ModelError if the error is too large.
     """
     solved = equilibrium.cost
     size = np.maximum(np.abs(solved), _SMALL_COST * equilibrium.time_scale)
@@ -174,11 +183,11 @@ def _check_costs(statement: Statement, equilibrium: Equilibrium, stated: Floats)
 def _check_shares(
     statement: Statement, equilibrium: Equilibrium, direct_cost: Floats, is_checked: Bools
 ) -> float:
-    """Return the largest error in a logit share, and raise SolverError if it is too large.
+    """Return the largest error in a destination or mode share, or raise SolverError if too large.
 
-    With its `direct_cost`, which is the model's derivative by it, every choice of a set must cost
-    the same in all. A difference in cost times θ and the share is, to first order, the share's
-    error.
+    `direct_cost` is the objective's derivative by each choice's trips. With travel cost added, it
+    must be equal among an origin's choices: a difference, times the logit's dispersion and the
+    share, is that share's error. Only choices marked in `is_checked` count.
     """
     system, shares = statement.system, equilibrium.shares
     travel_cost = system.travel_cost(equilibrium.pair_cost, equilibrium.cost)[: len(shares)]
@@ -194,10 +203,11 @@ def _check_shares(
 
 
 def _check_listed_routes(lower: Any, equilibrium: Equilibrium, gradient: dict[int, float]) -> None:
-    """Raise SolverError unless the listed routes' shares are a logit of the model's own costs.
+    """Raise SolverError unless an equilibrium's route shares are a logit of the model's own costs.
 
-    With the derivative of its entropy term, which `gradient` holds, each route must cost the
-    logsum.
+    `lower` is the Pyomo model with a variable for each route, and `gradient` its derivatives by
+    variable `id`. A route's arc costs plus the derivative of its entropy term must equal its O-D
+    pair's logsum.
     """
     paths, path_size = equilibrium.path_set, equilibrium.system.path_size
     by_total = np.zeros(len(path_size))
@@ -209,10 +219,11 @@ def _check_listed_routes(lower: Any, equilibrium: Equilibrium, gradient: dict[in
 
 
 def _check_logit_routes(statement: Statement, equilibrium: Equilibrium, found: Check) -> Check:
-    """Verify logit route flows by an independent loading, and return `found` with the findings.
+    """Verify logit route flows by an independent loading, and raise SolverError if they are off.
 
-    It also measures the share of trips whose cheapest route is outside the route set. A model that
-    is not separable is not loaded again, since its routes need not follow a plain logit.
+    Returns the earlier result `found`, updated with that error and with the share of trips whose
+    cheapest route is outside the route set. If the model has cross terms or added constraints,
+    routes need not follow a plain logit, so only that share is measured.
     """
     system, demand, arc_cost = equilibrium.system, equilibrium.demand, equilibrium.arc_cost
     if statement.costs.why_not_separable:
@@ -234,7 +245,7 @@ def _check_logit_routes(statement: Statement, equilibrium: Equilibrium, found: C
 
 
 def _require_small_route_error(error: float, equilibrium: Equilibrium) -> None:
-    """Raise SolverError if an error found in the logit routes is more than the gap can explain."""
+    """Raise SolverError if a relative error in the logit routes far exceeds the solver's gap."""
     if not error <= _SHARE_TOLERANCE + _RESIDUAL_FACTOR * equilibrium.relative_gap:
         raise SolverError(
             f"An independent check finds the logit routes off by {error:.1e}. Report this defect."
@@ -242,10 +253,10 @@ def _require_small_route_error(error: float, equilibrium: Equilibrium) -> None:
 
 
 def _require_balanced(statement: Statement, equilibrium: Equilibrium) -> None:
-    """Raise ModelError unless the model's balance equations hold on the equilibrium's real paths.
+    """Raise ModelError unless the model's flow-conservation equations hold on the paths found.
 
-    The solvers read those equations from a few stand-in paths, which an edit could treat
-    differently.
+    The solvers infer those equations from a few dummy paths, which an edited model could treat
+    differently from real ones. So this builds the Pyomo model anew over the equilibrium's paths.
     """
     from netcap_pyomo.nlp.evaluation import number
 

@@ -17,7 +17,8 @@ from netcap_pyomo.formulation.statement import NETWORKS_KEPT, Statement
 class SolverWithClosures:
     """A lower-level solver that hands each solve to a solver for the network open at its inputs.
 
-    `open_solver` makes the solver for a statement in which some facilities are closed.
+    A capacity or a number of spaces of 0 closes a facility. `open_solver` makes the solver for the
+    model with one set of closures, and the most recently used solvers are kept.
     """
 
     def __init__(
@@ -32,7 +33,12 @@ class SolverWithClosures:
     def solve(
         self, inputs: Inputs, start: Equilibrium | None = None, gap: float | None = None
     ) -> Equilibrium:
-        """Solve for the equilibrium, warm from `start` only if that has the same closures."""
+        """Return the equilibrium at these inputs, with every facility of size 0 closed.
+
+        `start` is a warm start, ignored if it has other closures. `gap` is the relative gap to
+        reach, by default the profile's. Raises UndefinedError if closures leave trips with no way
+        to go.
+        """
         try:
             statement = self.statement.at(inputs)
             require_no_given_load(statement.system, inputs, statement.describe)
@@ -43,5 +49,5 @@ class SolverWithClosures:
         return self._solver_for(statement).solve(inputs, start, gap)
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity:
-        """Return the Jacobian of an equilibrium, with its closed facilities kept closed."""
+        """Return an equilibrium's Jacobian by its inputs, as an operator. Closures stay closed."""
         return self._solver_for(self.statement.at(equilibrium.inputs)).sensitivity(equilibrium)

@@ -21,7 +21,9 @@ _RANK_TOLERANCE = 1e-12
 def used_detours(equilibrium: Equilibrium) -> sp.csc_array:
     """Return how the loads change when a trip switches between two used paths of its O-D pair.
 
-    The result is loads × detours. Many pairs share one detour, and one column stands for them all.
+    The result has a row for each load (link, zone or turn flow), and a column for each switch from
+    a pair's main path to another. Switches over the same arcs, in either direction, share one
+    column.
     """
     paths, demand, system = equilibrium.path_set, equilibrium.demand, equilibrium.system
     is_used = paths.share * demand[paths.pair] > _USED_FLOW * demand.max()
@@ -33,9 +35,10 @@ def used_detours(equilibrium: Equilibrium) -> sp.csc_array:
 
 
 def independent_detours(hessian: Floats) -> tuple[Ints, Floats]:
-    """Pick a largest linearly independent set of detours, by pivoted Cholesky on their Hessian.
+    """Pick a largest linearly independent set of shifts of flow between paths, by pivoted Cholesky.
 
-    Returns their positions, and the upper Cholesky factor of the Hessian restricted to them.
+    `hessian` is the objective's Hessian by those shifts. Returns the positions of the ones picked,
+    and the upper Cholesky factor of their part of it. Shifts without curvature are never picked.
     """
     is_curved = hessian.diagonal() > 0
     if not is_curved.any():

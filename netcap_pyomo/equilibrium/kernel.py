@@ -42,7 +42,7 @@ def all_cores() -> int:
 
 
 def in_threads(threads: int, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Apply `work` to each item on a pool of threads, and return the results in order."""
+    """Apply `work` to each item on up to `threads` threads, and return the results in order."""
     items = list(items)
     if threads == 1 or len(items) == 1:
         return [work(item) for item in items]

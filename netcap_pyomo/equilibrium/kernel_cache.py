@@ -12,7 +12,7 @@ from netcap_pyomo.disk import check_writable
 
 
 def _ensure_cache_path(locator: Any) -> None:
-    """Make a cache folder, and raise OSError if it cannot be written to.
+    """Make the cache folder that a Numba locator names, and raise OSError if it is not writable.
 
     It replaces Numba's own test, which hangs on a read-only folder on Windows.
     """
@@ -39,7 +39,10 @@ class KernelCache(FunctionCache):
     _impl_class = _Storage
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the saved machine code for these argument types, or None if there is none."""
+        """Return the saved machine code for these argument types, or None if there is none.
+
+        If the cache is damaged, it deletes this function's files and returns None.
+        """
         try:
             return super().load_overload(signature, context)
         except Exception:  # A damaged pickle can raise anything.
@@ -47,7 +50,10 @@ class KernelCache(FunctionCache):
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Save the machine code for these argument types, or warn if that is not possible."""
+        """Save the machine code for these argument types, or warn if that is not possible.
+
+        After a failure it also deletes this function's cache files.
+        """
         try:
             super().save_overload(signature, compiled)
         except Exception as error:

@@ -32,7 +32,10 @@ class Loaded(NamedTuple):
 
 
 def load_again(statement: Statement, equilibrium: Equilibrium) -> Loaded:
-    """Load an equilibrium's demand onto logit routes at its costs, independently of the solvers."""
+    """Load an equilibrium's demand onto logit routes at its costs, independently of the solvers.
+
+    Returns the arc flows, and each O-D pair's logsum and least route cost.
+    """
     if statement.case.routes.set == "all":
         return _load_listed_routes(statement, equilibrium)
     return _load_efficient_routes(statement, equilibrium)
@@ -55,8 +58,9 @@ def _load_listed_routes(statement: Statement, equilibrium: Equilibrium) -> Loade
 def _load_efficient_routes(statement: Statement, equilibrium: Equilibrium) -> Loaded:
     """Load an equilibrium's demand at its costs onto Dial's efficient paths, by matrix series.
 
-    Each tree (one origin in one layer) gets its own copy of the graph's vertices. The copies of a
-    batch of trees form one block-diagonal matrix.
+    Returns the arc flows, and each O-D pair's logsum and least route cost. Efficiency is judged at
+    free-flow costs. Each origin and vehicle class gets its own copy of the graph, and a batch of
+    copies forms one block-diagonal matrix.
     """
     commodities = equilibrium.system.commodities
     cost = equilibrium.arc_cost
@@ -102,10 +106,12 @@ def _load_efficient_routes(statement: Statement, equilibrium: Equilibrium) -> Lo
 
 
 def _is_efficient(graph: RoadGraph, cost: Floats, sources: Ints) -> Bools:
-    """Tell, as sources × edges, which edges are on Dial's efficient paths at these costs.
+    """Return a sources × edges mask of the edges on Dial's efficient paths, at these edge costs.
 
-    The least cost from the source must rise from the start of a link to the start of the next, or
-    to the destination. At a split junction that is judged on the move that follows the link.
+    The least cost from the source vertex must rise from the start of a link to the start of the
+    next, or to the destination. Where a junction's turns are edges, that is judged on the turn
+    after the link. A shortest path's edge of zero cost counts if it leads more links away from the
+    source.
     """
     tail, head = graph.tail, graph.head
     least = dijkstra(graph.matrix(cost)[0], indices=graph.exits[sources])[:, : len(graph.through)]
@@ -137,7 +143,8 @@ def _is_efficient(graph: RoadGraph, cost: Floats, sources: Ints) -> Bools:
 def _least_costs(tail: Ints, head: Ints, cost: Floats, roots: Ints, size: int) -> Floats:
     """Return the least cost from the nearest root to each of `size` vertices, along these edges.
 
-    The matrix is built by hand, so that parallel edges stay apart and their costs are not summed.
+    Edge k runs from `tail[k]` to `head[k]`. A vertex that cannot be reached gets infinity. The
+    matrix is built by hand, so that the costs of parallel edges are not summed.
     """
     order = np.argsort(tail, kind="stable")
     starts = np.searchsorted(tail[order], np.arange(size + 1))

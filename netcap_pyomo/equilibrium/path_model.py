@@ -12,7 +12,10 @@ from netcap_pyomo.formulation.statement import Statement
 
 
 def model_at(statement: Statement, equilibrium: Equilibrium) -> Any:
-    """Build a new `LowerModel` over an equilibrium's paths, and set it to that solution."""
+    """Build a new Pyomo lower-level model over an equilibrium's paths, set to that solution.
+
+    It returns a `LowerModel`. The equilibrium must list its paths.
+    """
     from netcap_pyomo.formulation.lower import LowerModel
     from netcap_pyomo.nlp.evaluation import set_values
 
@@ -25,9 +28,10 @@ def model_at(statement: Statement, equilibrium: Equilibrium) -> Any:
 
 
 def set_path_flows(lower: Any, equilibrium: Equilibrium) -> None:
-    """Set the path flow variables of a `LowerModel` to those of an equilibrium on the same paths.
+    """Write an equilibrium's path flows and their O-D totals into the Pyomo model `lower`.
 
-    A logit route's flow is kept just above 0, so that its logarithm has a value.
+    That model must have the same paths. A logit route's flow is kept just above 0, so that its
+    logarithm has a value.
     """
     from netcap_pyomo.nlp.evaluation import set_values
 
@@ -42,7 +46,8 @@ def set_path_flows(lower: Any, equilibrium: Equilibrium) -> None:
 def with_paths(statement: Statement, equilibrium: Equilibrium) -> Equilibrium:
     """Return the equilibrium with its routes as an explicit list of paths.
 
-    If Dial's algorithm solved it, every logit route is listed and given its share.
+    One that already lists them is returned as it is. Otherwise a copy lists every logit route with
+    its share, and InputError is raised if they are too many.
     """
     if isinstance(equilibrium.paths, PathSet):
         return equilibrium

@@ -29,9 +29,9 @@ class _Size(NamedTuple):
 def select_solver(statement: Statement, profile: Profile, control: Control) -> Profile:
     """Return the profile with a definite lower-level solver, or raise if that cannot take the case.
 
-    "auto" becomes IPOPT for a small case or a model that is not separable, and otherwise Evans's or
-    Dial's algorithm. A notice says so if the choice is slow or unexpected. Advice names the other
-    solver only where that one would take the case.
+    "auto" becomes IPOPT for a small case, or for a model with cross terms or added constraints, and
+    otherwise Evans's or Dial's algorithm. A notice goes to `control` if the choice is slow or
+    unexpected. Raises ModelError for a model's form, and SolverError for a case's size.
     """
     asked = profile.lower.solver
     size = _measure(statement, profile)

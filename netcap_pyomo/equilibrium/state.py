@@ -57,17 +57,21 @@ class Equilibrium:
         return self.response[self.system.responses.span(name)]
 
     def cost_of(self, name: str) -> Floats:
-        """Return the travellers' costs for one kind of load, such as "flow" or "arrivals"."""
+        """Return the travellers' costs by link for "flow", by zone for "arrivals", and so on."""
         return self.cost[self.system.loads.span(name)]
 
     @property
     def response(self) -> Floats:
-        """All that the upper level can read, as a new vector: loads, unknowns and O-D costs."""
+        """The outputs of the equilibrium as one new vector, which is all the upper level reads.
+
+        It holds the link, zone and turn flows, then the trips of each choice and any variables that
+        a model file adds, and then the O-D costs.
+        """
         return np.concatenate([self.load, self.unknowns, self.pair_cost])
 
     @property
     def demand(self) -> Floats:
-        """The trips of each commodity that are routed, fixed and variable together."""
+        """The traffic to be routed for each O-D pair and class: fixed and variable together."""
         return self.system.demand.at(self.inputs, self.unknowns)
 
     @property
@@ -88,7 +92,7 @@ class Equilibrium:
 
     @property
     def fixed_trips(self) -> Floats:
-        """The trips of each commodity whose destination is given, times the demand multiplier."""
+        """The trips whose destination is given, by O-D pair, times the demand multiplier."""
         return self.inputs.multiplier * self.system.fixed_trips
 
     @property
@@ -97,9 +101,10 @@ class Equilibrium:
         return float(self.fixed_trips.sum() + self.inputs["production"].sum())
 
     def change_at_fixed_shares(self, input_change: Floats) -> Floats:
-        """Return the change in `response` for a change in the inputs, if no traveller adjusts.
+        """Return how the flows and trips change with the inputs if no traveller adjusts.
 
-        The shares of all choices and routes, and the costs, stay as they are.
+        The shares of all destinations, modes and routes stay as they are. `input_change` is ordered
+        as `Inputs.vector`, and the result as `response`, with 0 for the O-D costs.
         """
         system = self.system
         supply = (system.supply.by_inputs @ input_change)[system.set_of]
@@ -113,10 +118,17 @@ class Equilibrium:
 
 
 class Sensitivity(Protocol):
-    """The Jacobian of `Equilibrium.response` by `Inputs.vector`, as an operator."""
+    """The Jacobian of an equilibrium's flows, trips and O-D costs by its inputs, as an operator.
+
+    Its rows are ordered as `Equilibrium.response`, and its columns as `Inputs.vector`.
+    """
 
     def product(self, weights: sp.csr_array, changes: sp.csc_array, error: float = 0.0) -> Floats:
-        """Return weights · Jacobian · changes, off by the share `error` if that saves time."""
+        """Return weights · Jacobian · changes: derivatives of the equilibrium, as a dense matrix.
+
+        Each row of `weights` combines the equilibrium's outputs, and each column of `changes` is a
+        change in its inputs. A relative `error` is allowed if that saves time.
+        """
         ...
 
 
@@ -138,7 +150,7 @@ class LowerLevel(Protocol):
         ...
 
     def sensitivity(self, equilibrium: Equilibrium) -> Sensitivity:
-        """Return the Jacobian of an equilibrium's responses by its inputs, as an operator."""
+        """Return an operator for the Jacobian of the flows, trips and O-D costs by the inputs."""
         ...
 
 

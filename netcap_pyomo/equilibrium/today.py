@@ -21,7 +21,8 @@ _RESPONSE_OF_FIELD = {
 class Baselines:
     """The reference equilibria that limits can be measured from: today's traffic, and free flow.
 
-    Each has every decision at the model's own value, and is solved when it is first asked for.
+    The solver `lower` finds each when it is first asked for, with prices, tolls and all other
+    decisions at the model's own values.
     """
 
     def __init__(self, lower: LowerLevel) -> None:
@@ -34,18 +35,23 @@ class Baselines:
         return self._lower.solve(self._statement.inputs())
 
     def today(self) -> State:
-        """Return the inputs and the responses of today's traffic.
+        """Return today's traffic, as its inputs and its vector of flows, trips and O-D costs.
 
-        That is the equilibrium of the fixed trips, but for any values that `limits.today` gives.
+        That is the equilibrium of the fixed trips alone, except that any flows or costs that the
+        case gives in `limits.today` replace the computed ones.
         """
         return self._today
 
     def free_flow(self) -> State:
-        """Return the inputs and the responses of the network with no trips on it."""
+        """Return the empty network's inputs, and its vector of flows, trips and O-D costs.
+
+        Raises ModelError if the model's demand multiplier cannot take all fixed trips away.
+        """
         return self._free_flow
 
     @cached_property
     def _today(self) -> State:
+        """The inputs and outputs of the fixed trips' equilibrium, overlaid by `limits.today`."""
         response = self.fixed_only.response
         given = self._statement.case.today
         if given:
@@ -58,6 +64,7 @@ class Baselines:
 
     @cached_property
     def _free_flow(self) -> State:
+        """The inputs and outputs of the equilibrium at a demand multiplier of 0."""
         self._statement.system.require_multiplier("m.free_flow")
         empty = self._lower.solve(self._statement.inputs().with_values(multiplier=0.0))
         return empty.inputs, empty.response
