@@ -78,6 +78,11 @@ def checked_arc_costs(statement: Statement, load_cost: Floats) -> Floats:
     return np.maximum(arc_cost, 0)
 
 
+def has_negative(flows: Floats, flow_scale: float) -> bool:
+    """Tell whether any of these flows is below 0 by more than rounding."""
+    return bool(flows.min() < -_BELOW_ZERO * flow_scale)
+
+
 def require_nonnegative(found: Equilibrium) -> None:
     """Raise UndefinedError if an equilibrium has a negative production, O-D demand or flow.
 
@@ -92,7 +97,7 @@ def require_nonnegative(found: Equilibrium) -> None:
         "link or arrival": found.load,
     }
     for kind, amounts in amounts_by_kind.items():
-        if amounts.min() < -_BELOW_ZERO * system.flow_scale:
+        if has_negative(amounts, system.flow_scale):
             edited = ", ".join(system.nonstandard_balances[:3])
             raise UndefinedError(
                 f"At these trips a {kind} balance comes to {amounts.min():.4g}, and no flow can be "

@@ -235,7 +235,8 @@ class DialSolver:
             if at is before or _ROUNDING > at.gap > 0.5 * before.gap:
                 break
         acceptance.require_rising(self.statement, problem.inputs, at.load)
-        if (at.resulting_load < 0).any() or at.gap <= max(goal, _ROUNDING):
+        is_negative = acceptance.has_negative(at.resulting_load, self.statement.system.flow_scale)
+        if is_negative or at.gap <= max(goal, _ROUNDING):
             return at
         raise SolverError(
             f"The logit loading stalled at a relative gap of {at.gap:.1e}, short of {goal:g}. "
