@@ -209,6 +209,7 @@ class Statement:
             return self._all_open.costs
 
         def read() -> Costs:
+            """Compile the cost functions from the Pyomo model's objective, without the cache."""
             from netcap_pyomo.formulation.read_costs import read_costs
 
             return read_costs(self.live, self.system)

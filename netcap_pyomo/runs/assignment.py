@@ -36,8 +36,10 @@ def assign(
 ) -> Result:
     """Find the traffic equilibrium of a case's fixed trips and the given productions, if any.
 
-    `productions` is a table file, a DataFrame with zone and production, a Series or a dict. Limits
-    are reported, and are not enforced.
+    `productions` are the added trips by origin, which choose destinations: a table file, a
+    DataFrame with zone and production, a Series or a dict. `gap` is the relative gap to reach.
+    `solver` names a solver profile, and `model` any files that edit the model. Limits are reported,
+    and are not enforced.
     """
     setup = Setup.of(case, solver, model).noting(productions, gap=gap)
     with Control(time_limit, progress) as control, control.timed():
@@ -61,9 +63,9 @@ def assign(
 
 
 def production_for(setup: Setup, productions: Any, control: Control) -> Floats | None:
-    """Read the productions that a user gave as an array by zone, or return None if none were given.
+    """Read a user's table of added trips by origin as an array by zone. None gives None.
 
-    Raises InputError if some are positive and the case has no dispersion.
+    Raises InputError if some are positive and the case has no dispersion for destination choice.
     """
     if productions is None:
         return None
@@ -78,8 +80,8 @@ def solve_lower(
 ) -> tuple[LowerLevel, Equilibrium]:
     """Open a case's lower-level solver, and find the equilibrium at these productions by zone.
 
-    The user gets notices of any input that this leaves unused. Return the solver and the
-    equilibrium.
+    `gap` is the relative gap to reach, or None for the default. The user is warned of model edits
+    and settings that this leaves unused. Returns the solver and the equilibrium.
     """
     if gap is not None and not _LEAST_GAP <= gap < 1:
         raise InputError(f"The gap must be at least {_LEAST_GAP:g} and below 1, not {gap:g}.")

@@ -39,10 +39,12 @@ def certify(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Find a case's capacity, and prove an upper bound that is at most the share `gap` above it.
+    """Find a case's capacity, and prove by branch and bound that no solution is much higher.
 
-    The run ends as "stopped", with the bound so far, after `time_limit` seconds or Ctrl-C. Without
-    a time limit it also does so when the bound no longer moves.
+    It converges once the upper bound is at most the share `gap` above the capacity. It ends as
+    "stopped", with the bound so far, after `time_limit` seconds or Ctrl-C, and without a time limit
+    also when the bound no longer moves. The other arguments are those of `solve`. Raises InputError
+    for a network that is too large.
     """
     if not 0 < gap < inf:
         raise InputError(f"The gap must be above 0, such as 0.01 for 1%, and is {gap}.")
@@ -85,9 +87,10 @@ def certify(
 
 
 def search_from_decision(near: Trial, decision: Floats) -> Search | None:
-    """Search for a local optimum from decisions that a relaxation suggests.
+    """Run a local search for the capacity from the given values of the upper level's decisions.
 
-    The equilibrium of `near` is the warm start. Returns None if no feasible point is found.
+    `near` is a solved point, whose equilibrium is the warm start. Returns None if no feasible point
+    is found, or a solve fails.
     """
     try:
         search = local_search(inside(near.problem.evaluate(decision, near)))

@@ -37,8 +37,9 @@ def conclude(
 ) -> Result:
     """Verify a search's best point, work out what limits it, and return the run's result.
 
-    `starts` are the rows of a multi-start, and `choice` the search over designs, if there was one.
-    `recheck` bottlenecks are enlarged and solved again. `more` is added to the summary.
+    `starts` are the rows of a multi-start, and `choice` is the search over projects and integer
+    decisions, if there was one. Up to `recheck` bottlenecks are enlarged and solved again, to
+    confirm their gains. `command` names the run, and `more` is added to its summary.
     """
     problem = search.problem
     is_single_solve = command == "solve" and not choice and not starts
@@ -85,7 +86,10 @@ def conclude(
 
 
 def _search_table(rows: list[Any], fields: tuple[str, ...], best: Trial) -> Columns:
-    """Tabulate iterations or starts. The objective gets a column only if it is not the trips."""
+    """Turn the records of a search's iterations or starts into table columns named `fields`.
+
+    The column `upper_objective` is left out unless the problem of `best` has an edited objective.
+    """
     columns = by_column([row._asdict() for row in rows], fields)
     if best.problem.upper.edited_objective:
         return columns
@@ -93,9 +97,10 @@ def _search_table(rows: list[Any], fields: tuple[str, ...], best: Trial) -> Colu
 
 
 def _bound_facts(search: Search, best: Trial) -> dict[str, Any]:
-    """Return the summary's keys for a global solver's bound, or none if no such solver ran.
+    """Return the summary's entries for a global solver's bound, or {} if no such solver ran.
 
-    A bound that the verified best point beats is withheld, and the search then counts as stalled.
+    The entries are None if the bound is infinite, or if the verified point `best` beats it. In the
+    second case the user is warned, and `search` is marked as stalled.
     """
     if search.bound is None:
         return {}
@@ -117,7 +122,10 @@ def _bound_facts(search: Search, best: Trial) -> dict[str, Any]:
 
 
 def _growth_facts(growth: Growth) -> dict[str, Any]:
-    """Summarise the growth check: where a limit first breaks, and the highest utilization met."""
+    """Summarise the check of the limits at fractions of the optimal added trips.
+
+    It gives the least fraction at which a limit breaks, if any, and the highest utilization met.
+    """
     first = growth.first_break
     return {
         "first_break": first.share if first else None,
@@ -129,7 +137,10 @@ def _growth_facts(growth: Growth) -> dict[str, Any]:
 
 
 def _spread(starts: list[Start], best: Trial) -> dict[str, Any]:
-    """Summarise the capacities that several starts reached, or their edited objectives."""
+    """Summarise the capacities that a multi-start reached: range, median and count at the best.
+
+    If the problem of `best` has an edited objective, its values are summarised instead.
+    """
     sense = best.problem.upper.edited_objective
     values = np.array([start.upper_objective if sense else start.capacity for start in starts])
     values = values[np.isfinite(values)]

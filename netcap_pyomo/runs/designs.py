@@ -1,4 +1,4 @@
-"""Turn the outcome of a search over designs into a result's summary keys and tables."""
+"""Turn a search over designs, which are sets of projects and integer decisions, into tables."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -21,10 +21,11 @@ _SIZE_OF_TABLE = {"links": "capacity", "zones": "spaces", "turns": "turn_capacit
 def describe_designs(
     choice: Choice, tables: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
-    """Report the designs that a search tried, and which projects the best one builds.
+    """Report the designs (sets of projects and integer decisions) tried, and the best of them.
 
     Returns summary keys, and tables by name. If there are projects, those include the given
-    `tables` of links, zones and turns, each with a new column of the capacity or spaces added.
+    `tables` of links, zones and turns, each with a new column of the capacity or spaces added. The
+    user is warned of designs on which a solver failed.
     """
     ranked = choice.ranked
     rows = [_design_row(choice, design) for design in ranked]
@@ -52,7 +53,7 @@ def describe_designs(
 
 
 def _report_failures(choice: Choice) -> None:
-    """Give a notice if a solver failed on any design, since such a design may be the best."""
+    """Warn if a solver failed on any set of projects tried, since that one may be the best."""
     errors = [error for error in choice.failed.values() if not isinstance(error, OverloadedError)]
     if errors:
         choice.today.control.notice(
@@ -61,9 +62,9 @@ def _report_failures(choice: Choice) -> None:
 
 
 def _search_facts(choice: Choice, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """Build the summary's `design_search` from the rows of the table of designs, the best first.
+    """Summarise the search over sets of projects, from its table's `rows`, the best first.
 
-    It tells how many designs were tried and whether those were all, names the runners-up, and
+    It tells how many such designs were tried and whether those were all, names the runners-up, and
     names the designs that today's trips would overload, the one with the best objective first.
     """
     finished = {design for design, outcome in choice.tried.items() if not outcome.is_stopped}
@@ -89,8 +90,8 @@ def _search_facts(choice: Choice, rows: list[dict[str, Any]]) -> dict[str, Any]:
 def _losses_if_left_out(choice: Choice, design: Design) -> dict[Any, float]:
     """Return, for each project that a design builds, the objective lost by not building it.
 
-    The loss is infinite if the design without the project is infeasible. A project has no entry
-    unless the design without it was solved.
+    The result is by the project's name. The loss is infinite if the design without the project is
+    infeasible. There is no entry if that design was not tried, or its search did not converge.
     """
     objective = choice.tried[design].objective
     losses = {}
@@ -106,7 +107,10 @@ def _losses_if_left_out(choice: Choice, design: Design) -> dict[Any, float]:
 
 
 def _with_added_column(tables: dict[str, Any], built: Sequence[Project]) -> dict[str, Columns]:
-    """Copy the tables of links, zones and turns, with a column of what the projects add to each."""
+    """Copy the tables of links, zones and turns, each with a new column `added`.
+
+    It holds the capacity or spaces that the projects in `built` add. Other tables are left out.
+    """
     added = additions(built)
     marked: dict[str, Columns] = {}
     for name, size in _SIZE_OF_TABLE.items():
@@ -122,7 +126,7 @@ def _with_added_column(tables: dict[str, Any], built: Sequence[Project]) -> dict
 
 
 def _status(outcome: Outcome) -> str:
-    """Return how the search within one design ended: "converged", "stalled" or "stopped"."""
+    """Return how the solve for one set of projects ended: converged, stalled or stopped."""
     return outcome.ending[0]
 
 
@@ -136,7 +140,10 @@ def _design_name(choice: Choice, design: Design) -> str:
 
 
 def _design_row(choice: Choice, design: Design) -> dict[str, Any]:
-    """Build one design's row of designs.csv. An infeasible design has no capacity or objective."""
+    """Build the row of designs.csv for one tried set of projects and integer decisions.
+
+    An infeasible one has NaN for its capacity and objective.
+    """
     upper = choice.today.upper
     outcome = choice.tried[design]
     is_feasible = not outcome.excess

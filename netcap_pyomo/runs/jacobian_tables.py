@@ -33,12 +33,13 @@ def jacobians(
     solver: SolverSource = None,
     model: ModelSource = None,
 ) -> dict[str, "pd.DataFrame"]:
-    """Return the derivatives of an equilibrium with respect to `by`, as a table for each response.
+    """Return the derivatives of the equilibrium at `productions` by the input `by`, as tables.
 
-    The responses are "flow", "arrivals", variable "trips", "pair_cost", the loads of turns and
-    classes, and any variable that a model file adds. `by` names a fixed variable of the lower
-    level: "production", "price", "spaces", "capacity", "turn_capacity", or an added one. At a
-    production of zero the derivative is one-sided.
+    There is one table each for "flow", "arrivals", variable "trips", "pair_cost", the loads of
+    turns and classes, and any variable that a model file adds. Its columns are the entries of `by`,
+    a fixed variable of the lower level: "production", "price", "spaces", "capacity",
+    "turn_capacity", or an added one. At a production of zero the derivative is one-sided. The other
+    arguments are those of `assign`.
     """
     import pandas as pd
 

@@ -31,8 +31,8 @@ def describe_point(
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
     """Report a solved point's equilibrium, limits and decisions, as summary keys and named tables.
 
-    `bottlenecks` are the limits that bind there. Without `priced`, the other limits get an empty
-    shadow price in place of 0.
+    The equilibrium is checked against its model first. `bottlenecks` are the limits that bind
+    there. The other limits get a shadow price of 0, or NaN if `priced` is false.
     """
     problem = at.problem
     case = problem.case
@@ -74,7 +74,8 @@ def _state_of_limits(at: Trial, bottlenecks: Sequence[Bottleneck], priced: bool)
     """Collect the limit, utilization and shadow price of every link, turn and car park at a point.
 
     It starts from the case's standard limits, and overwrites them with what the upper level states.
-    The arrays are indexed like the equilibrium's loads.
+    `bottlenecks` are the limits that bind. The others get a shadow price of 0, or NaN if `priced`
+    is false. The arrays are indexed like the equilibrium's loads.
     """
     upper = at.problem.upper
     state = stock_limits(upper.statement, at.equilibrium, 0.0 if priced else np.nan)
@@ -94,9 +95,10 @@ def _state_of_limits(at: Trial, bottlenecks: Sequence[Bottleneck], priced: bool)
 
 
 def _facility_ids(at: Trial, prefix: str, loads: Iterable[int]) -> dict[str, list[Any]]:
-    """List the ids of the facilities at those positions among the loads, by kind of facility.
+    """Group by kind the ids of the links, car parks and turns at the positions `loads`.
 
-    The keys are like "binding_links" for the prefix "binding". A position of −1 is skipped.
+    The keys are like "binding_links" for the prefix "binding". A kind that the case lacks has no
+    key, and a position of −1 is skipped.
     """
     layout = at.equilibrium.system.loads
     entries = [layout.entry_at(int(load)) for load in loads if load >= 0]
@@ -110,9 +112,9 @@ def _facility_ids(at: Trial, prefix: str, loads: Iterable[int]) -> dict[str, lis
 
 
 def added_decisions(at: Trial) -> dict[str, float]:
-    """Return the values, by name, of the decisions that a model file or a policy has added.
+    """Return by name a solution's decisions other than its demand, such as prices and tolls.
 
-    That is every decision but the productions and, in a reserve capacity, the demand multiplier.
+    The productions are left out, and in a run for the reserve capacity so is the demand multiplier.
     """
     upper = at.problem.upper
     is_reserve = upper.model.component(RESERVE_OBJECTIVE) is not None
@@ -136,10 +138,10 @@ def _decision_table(at: Trial, decisions: dict[str, float]) -> Columns:
 
 
 def saved_case(at: Trial) -> Case:
-    """Return the case to save with a result, with any added decisions set to their optimal values.
+    """Return the case to save with a result, with decisions such as prices at their optimum.
 
-    Such a case also gets the optimal productions as its start, so that solving it again begins
-    there.
+    It also gets the optimal productions as its start, so that solving it again begins there. If
+    there are no decisions besides the demand, the case is returned unchanged.
     """
     case = at.problem.case
     decisions = added_decisions(at)
@@ -155,8 +157,8 @@ def fix_first(
 
     Up to `count` entries come first, by their `project_gain`: the gain from 10% more, found by
     solving again. The others follow by their `gain` per unit added. One that was solved again and
-    gained nothing is left out. Tied limits also have a joint entry. `is_capped` limits the work
-    of solving again, as in `project_gains`.
+    gained nothing is left out. Facilities that carry the same traffic also have a joint entry. If
+    `is_capped`, solving again is one local search each, within a shared allowance of work.
     """
     upper = at.problem.upper
     sizes = at.equilibrium.inputs.vector[upper.size_of]
@@ -180,9 +182,11 @@ def fix_first(
 
 
 def _unit_gains(at: Trial, bottlenecks: Sequence[Bottleneck]) -> dict[Group, float]:
-    """Return the gain per unit of capacity added, for each facility and each group of tied ones.
+    """Return the gain in the objective per unit of capacity or spaces added at each bottleneck.
 
-    A gain that is only rounding error becomes 0.
+    The keys are tuples of limit numbers: one facility, or several that carry the same traffic and
+    are enlarged together. A gain confirmed by solving again is preferred, one that is only rounding
+    error becomes 0, and a limit with no finite gain is left out.
     """
     gains: dict[Group, float] = {}
     for found in bottlenecks:
@@ -199,17 +203,18 @@ def _unit_gains(at: Trial, bottlenecks: Sequence[Bottleneck]) -> dict[Group, flo
 
 
 def _group_of(bottleneck: Bottleneck) -> Group:
-    """Return a bottleneck's limit together with the limits that carry the same traffic."""
+    """Return the sorted numbers of a bottleneck's limit and of those with the same traffic."""
     return tuple(sorted((bottleneck.limit, *bottleneck.tied_with)))
 
 
 def _gains_from_lifting_held_limits(
     at: Trial, bottlenecks: Sequence[Bottleneck]
 ) -> dict[Group, float]:
-    """Forecast, by shadow prices, what each group with a held limit gains from 10% more capacity.
+    """Forecast, by shadow prices, what 10% more capacity gains at bottlenecks that are held.
 
-    A held limit stays at today's load plus the margin until the capacity passes that. Its slope by
-    the capacity is therefore 0, and the gain per unit added misses what a real project would bring.
+    A held limit has been raised to today's load plus a margin, and stays there until the capacity
+    passes that. So the gain per unit added misses what a real project would bring. The keys are
+    tuples of the limits that carry the same traffic, of which at least one is held.
     """
     upper = at.problem.upper
     is_held = upper.is_held(at.point)

@@ -42,11 +42,12 @@ def pyomo_model(
     model: ModelSource = None,
     paths: str | None = None,
 ) -> Any:
-    """Build one of a case's Pyomo models, with its variables at the productions' equilibrium.
+    """Build one of a case's Pyomo models, starting at the equilibrium of the given productions.
 
-    The level "lower" is the convex program, "upper" the objective and limits, "lp" their
-    linearisation in the change of each decision, and "mpec" the single-level form. The MPEC's
+    The level "lower" is the equilibrium's convex program, "upper" the objective and limits, "lp"
+    their linearisation in the change of each decision, and "mpec" the single-level form. The MPEC's
     `paths` are "all" or those "used" at that equilibrium, and by default all unless they are many.
+    The other arguments are those of `assign`.
     """
     if level not in LEVELS:
         raise InputError(f"The level is one of {', '.join(LEVELS)}.{did_you_mean(level, LEVELS)}")
@@ -74,10 +75,11 @@ def pyomo_model(
 
 
 def _paths_for(problem: Bilevel, choice: str | None) -> PathSet | None:
-    """Choose the paths of an MPEC that is handed to a user, who asks for "all", "used" or neither.
+    """Return all the network's paths for an MPEC, or None if it is to keep to those in use.
 
-    Return all the paths, or None to keep to those of the equilibrium, which with logit routes are
-    all. If they are too many, asking for "all" is an error, and otherwise there is a notice.
+    `choice` is the user's "all", "used" or None. "used" gives None, and so do logit routes, which
+    are all in use. If the paths are too many, "all" raises InputError, and no choice gives None
+    with a warning.
     """
     if choice == "used" or problem.is_smooth:
         return None
@@ -107,7 +109,7 @@ def export(
     """Write one of a case's Pyomo models to a .nl, .lp or .gms file, and return the file's path.
 
     The arguments are those of `pyomo_model`. The level defaults to "lp" for a .lp file, and
-    otherwise to "lower".
+    otherwise to "lower". An MPEC's complementarities are written as products ≤ 1e-8.
     """
     path = Path(path)
     if path.suffix not in _FORMATS:
@@ -133,7 +135,11 @@ def export(
 
 
 def _linearised(problem: Bilevel, at: Trial) -> Any:
-    """Build SAB's linear program at a trial point, with every limit and no trust region."""
+    """Build the Pyomo LP that linearises the upper level at the solved point `at`.
+
+    Its variables are the changes in the decisions, with no trust region. It has every limit but
+    those that were dropped because today's trips already break them.
+    """
     upper = problem.upper
     limits = np.flatnonzero(~upper.exempt)
     every = list(range(len(at.decision)))

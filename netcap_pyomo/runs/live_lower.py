@@ -33,10 +33,11 @@ _COLLECTING_GAP = 1e-6
 
 
 def live_lower(at: Trial) -> Any:
-    """Build the lower level as a Pyomo model that starts at a trial point's equilibrium.
+    """Build the lower level as a Pyomo model that starts at the equilibrium of the point `at`.
 
-    It has that equilibrium's paths, and those that come into use under heavier traffic. With
-    shortest paths it gets a function `why_not_optimal`, which checks a solution for missing paths.
+    It has that equilibrium's paths, and those that come into use under heavier traffic. Each origin
+    gets a trace of extra trips, so that logarithms have a value. Unless routes are chosen by logit,
+    the model gets a function `why_not_optimal`, which checks a solution for missing paths.
     """
     problem = at.problem
     system = at.equilibrium.system
@@ -64,7 +65,11 @@ def live_lower(at: Trial) -> Any:
 
 
 def _likely_paths(at: Trial) -> PathSet:
-    """Return the paths used at a trial point, and those used as all origins produce more trips."""
+    """Return the paths used at the point `at`, plus those used at several levels of demand.
+
+    Each level is another equilibrium to solve, and a failure ends the collecting. With logit route
+    choice the routes are fixed, and none is added.
+    """
     lower = at.problem.lower
     system = at.equilibrium.system
     paths = with_paths(lower.statement, at.equilibrium).path_set
@@ -85,8 +90,10 @@ def _missing_paths(
 ) -> str | None:
     """Check a solved lower-level model `m` for a cheaper path that it lacks.
 
-    Return a message if there is one, since the solution is then no equilibrium, and otherwise None.
-    `loads` and `balances` are the names of those components, and `built_at` has the model's paths.
+    Returns a message if there is one, since the solution is then no equilibrium, and otherwise
+    None. `built_at` has the model's paths. `loads` names its variables such as link flows, and
+    `balances` its flow conservation equations. The `duals` of its other constraints add to the
+    costs.
     """
     (objective,) = m.component_data_objects(pyo.Objective, active=True)
     variables = [m.find_component(name) for name in loads]

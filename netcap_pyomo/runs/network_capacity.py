@@ -29,7 +29,10 @@ _FINISHING_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Starts:
-    """How many starts a search makes, from which seed, and on which workers or Dask scheduler."""
+    """The settings of a multi-start search: how many starts, their random seed, and where to run.
+
+    `workers` is a number of local processes, and `scheduler` the address of a Dask scheduler.
+    """
 
     count: int = 1
     seed: int = 0
@@ -37,6 +40,7 @@ class Starts:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
+        """Raise InputError for fewer than one start, or a negative seed."""
         if self.count < 1 or self.seed < 0:
             raise InputError("There must be at least one start, and the seed cannot be negative.")
 
@@ -54,11 +58,14 @@ def solve(
     recheck: int = RECHECKS,
     progress: Progress | None = None,
 ) -> Result:
-    """Find the most trips that meet every limit: a local optimum, solved again and checked.
+    """Find a network's capacity: the most trips that meet every limit, as a checked local optimum.
 
-    `recheck` enlarges that many of the most valuable bottlenecks in turn and solves again.
-    Above its default, their `project_gain` is found however long that takes.
-    After `time_limit` seconds or Ctrl-C, the best feasible point comes back as "stopped".
+    `solver` names a solver profile, and `model` any files that edit the model. The search runs from
+    `starts` points, drawn with `seed`, on `workers` processes or a Dask `scheduler`.
+
+    The `recheck` most valuable bottlenecks are enlarged in turn and solved again. Above its
+    default, their `project_gain` (from 10% more capacity) is found however long that takes. After
+    `time_limit` seconds or Ctrl-C, the best feasible point comes back as "stopped".
     """
     setup = Setup.of(case, solver, model)
     with Control(time_limit, progress) as control:
@@ -66,7 +73,11 @@ def solve(
 
 
 def run_solve(setup: Setup, control: Control, starts: Starts, recheck: int = RECHECKS) -> Result:
-    """Do the work of `solve` for a loaded setup, under a control that the caller has opened."""
+    """Search for the capacity of a loaded case, and return the verified result, as `solve` does.
+
+    `control` is the caller's time limit and progress report. `starts` says how many starts to make
+    and where. Up to `recheck` bottlenecks are enlarged and solved again, to confirm their gains.
+    """
     unused_hook = "linear_program" if setup.profile.method == "mpec" else "single_level"
     setup.announce_unused(control, unused_hook)
     points = first_points(open_problem(setup.seeded(starts.seed), control, True, integers=True))
@@ -83,10 +94,12 @@ def open_problem(
     *amendments: Amendment,
     integers: bool = False,
 ) -> Bilevel:
-    """Build a setup's bilevel problem, and give the notices about its case and model files.
+    """Build the bilevel problem of a loaded case, and pass on the warnings about its inputs.
 
-    `with_variable_trips` checks that the case can have any. Integer decisions are refused unless
-    `integers` is set; the caller must then choose among designs, or not search at all.
+    `amendments` are the calling command's own changes to the upper level, made before or after the
+    model files run. With `with_variable_trips`, InputError is raised unless trips can be added: the
+    case needs a dispersion for destination choice, and each origin that may grow needs a vehicle
+    class that grows. Integer decisions are refused unless `integers` is set.
     """
     setup.announce(control)
     if with_variable_trips:
@@ -107,9 +120,10 @@ def search_from(
 ) -> tuple[Search, list[Start]]:
     """Search for the capacity from the last of the `points`; the others are fallback answers.
 
-    Returns the best search, and a row for each start if there are several. With a `choice`, the
-    best design is found first, and further starts are made in it. `spare` is the number of seconds
-    of the time limit to leave unused.
+    Returns the best search, and a row for each start if there are several. `choice` is a search
+    over projects and integer decisions: it runs first, and further starts keep its best design.
+    `spare` is the seconds of the time limit to leave unused, by default a tenth. Raises an error if
+    no feasible point is found.
     """
     problem = points[-1].problem
     control = problem.control

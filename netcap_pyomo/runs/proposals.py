@@ -70,8 +70,10 @@ def propose_dispersion(case: Case) -> Assumption:
 def propose_room(setup: Setup, control: Control) -> tuple[dict[str, Assumption], str]:
     """Propose the settings that leave a case room to add trips, even if it is overloaded today.
 
-    Return each setting's value and reason by its key. If the fixed trips break a limit, the limits
-    are held, and the text that is also returned offers a smaller demand scale instead.
+    Returns each setting's value and reason by its key, and a remark. If today's trips fit, the only
+    setting is a demand scale of 1, and the remark is empty. Otherwise the settings raise the limits
+    to today's loads plus a margin and cap each origin's growth, and the remark offers instead a
+    smaller demand scale that fits.
     """
     problem = open_problem(setup, control, integers=True)
     today = problem.fixed_only()

@@ -36,8 +36,8 @@ def reserve(
 ) -> Result:
     """Find the reserve capacity: the largest multiple of the fixed trips that meets every limit.
 
-    There are no variable trips. Any decisions that a model file frees are optimised with the
-    multiple.
+    The fixed trips are today's, and none are added. Any decisions that a model file frees, such as
+    tolls, are optimised with the multiple. The arguments are those of `solve`.
     """
     setup = Setup.of(case, solver, model)
     with Control(time_limit, progress) as control:
@@ -45,7 +45,11 @@ def reserve(
 
 
 def run_reserve(setup: Setup, control: Control) -> Result:
-    """Find and verify the reserve capacity of a prepared run, and return it as a result."""
+    """Find and verify the largest multiple of a loaded case's fixed trips that meets every limit.
+
+    `control` is the caller's time limit and progress report. Raises InputError if there are no
+    fixed trips.
+    """
     problem = open_problem(setup, control, False, Amendment(multiply_fixed_trips))
     upper = problem.upper
     today = todays_traffic(problem, refuse_overload=False)
@@ -82,7 +86,8 @@ def run_reserve(setup: Setup, control: Control) -> Result:
 def _by_multiplier(today: Trial) -> Search:
     """Search for the largest feasible multiplier of the fixed trips, with all else as in `today`.
 
-    This is a root search in one variable. If it is stopped, the best multiplier so far is kept.
+    This is a root search in one variable. If it is stopped, the best multiplier so far is kept, or
+    StoppedError is raised if none was feasible yet.
     """
     root = ReserveSearch(today)
     search = Search(today.problem).end("converged")
@@ -100,8 +105,8 @@ def _by_multiplier(today: Trial) -> Search:
 def _with_decisions(start: Trial) -> Search:
     """Maximise the multiplier of the fixed trips together with a model's other decisions.
 
-    The local search starts from the largest multiplier that the starting decisions allow, if there
-    is one.
+    The local search starts from the largest multiplier that the decisions of `start` allow, if
+    there is one. Raises an error if it finds no feasible point.
     """
     with suppress(OverloadedError, UnboundedError):
         start = _by_multiplier(start).best or start

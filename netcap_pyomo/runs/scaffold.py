@@ -41,9 +41,10 @@ def start_case(
 ) -> list[str]:
     """Create a working folder for a new case, and return the lines to print for the user.
 
-    `given` holds the user's network files by key, and `demands` the files of trips. Without any,
-    the six-node tables are copied. Missing settings are proposed, and marked as assumptions. No
-    existing file is replaced.
+    It gets case.toml, and copies of the model files and solver profiles. `given` holds the user's
+    network files by dotted key, and `demands` the files of trips. Without any, the six-node example
+    is copied. `overrides` are settings by dotted key. Missing ones are proposed, and marked as
+    assumptions. Raises InputError, and writes nothing, if one of the files exists already.
     """
     files = {
         f"models/{p.relative_to(MODELS).as_posix()}": p.read_bytes() for p in MODELS.rglob("*.py")
@@ -128,7 +129,10 @@ def _class_names(texts: list[str]) -> list[str]:
 
 
 def _users_case(paths: dict[str, str], overrides: Mapping[str, Any]) -> Case:
-    """Load a case from the paths of a user's data files, by dotted key, and from overrides."""
+    """Load a case from the paths of a user's data files, by dotted key, and from overrides.
+
+    Raises InputError unless both a network and a demand are given.
+    """
     if "network.path" not in paths:
         raise InputError(_BOTH)
     with tempfile.TemporaryDirectory() as scratch:

@@ -58,18 +58,25 @@ class Setup:
         return cls(loaded, load_formulation(loaded, model), load_profile(solver), hashes(solver))
 
     def noting(self, *sources: Any, **options: Any) -> "Setup":
-        """Return a copy whose record also lists these input files and these run options."""
+        """Return a copy that will also record these input files and run options in its result.
+
+        Each of `sources` that names an existing file is hashed, and any other is ignored.
+        """
         also_read = {**self.also_read, **hashes(*sources)}
         return replace(self, also_read=also_read, options={**self.options, **options})
 
     def seeded(self, seed: int) -> "Setup":
-        """Return the setup with that seed for its method file, if it has one."""
+        """Return the setup with `seed` passed to the user's own search method, if it has one.
+
+        A seed of 0 changes nothing.
+        """
         return replace(self, profile=self.profile.seeded(seed))
 
     def announce(self, control: Control) -> None:
-        """Pass on the notices from loading the case, and warn of gaps in `limits.today`'s traffic.
+        """Report the warnings from loading the case, except those about unused columns.
 
-        Notices of unused columns wait until the model files have run.
+        Those wait until the model files have run. It also warns if the traffic that the user gave
+        as today's, in `limits.today`, lacks some turns or O-D pairs.
         """
         for notice in self.case.notices:
             if not isinstance(notice, UnusedColumn):
@@ -92,9 +99,10 @@ class Setup:
     def announce_unread(
         self, control: Control, statement: Statement, asked: Asked, have_all_run: bool = True
     ) -> None:
-        """Give a notice for each model parameter and unused column that no model file has read.
+        """Warn of each entry of `model.parameters`, and each extra column, that no model file read.
 
-        `asked` is what the files have read. If some have not run, parameters get no notice, and
+        `asked` is what the files were seen to read. The lower level may be built again to complete
+        it. If `have_all_run` is false, some files have not run: parameters then get no warning, and
         columns are only said to be unread by this run.
         """
         case = self.case
@@ -131,7 +139,10 @@ class Setup:
                 control.notice(f"This run makes no use of {hook} in {file.path}.")
 
     def require_dispersion(self) -> None:
-        """Raise InputError unless all variable trips have a dispersion for destination choice."""
+        """Raise InputError if the case lacks a logit dispersion for added trips' destinations.
+
+        With vehicle classes, each class that grows needs one.
+        """
         given = [one.dispersion for one in self.case.classes if one.grows]
         if None in (given or [self.case.demand.dispersion]):
             raise InputError(
@@ -152,7 +163,8 @@ class Setup:
     ) -> Result:
         """Assemble a run's `Result` from its facts and tables, with its timings and provenance.
 
-        `saved` is the case that reproduces the result, if that is not the one that was given.
+        `facts` are entries of the summary. `saved` is the case that reproduces the result, if that
+        is not the one that was given. `plan` holds the search's settings, for the record.
         """
         summary = {
             **opening(command, self.case.name, status, control),

@@ -71,7 +71,8 @@ def stock_limits(
 ) -> LimitState:
     """Measure an equilibrium's loads against the standard limits, with no upper-level model.
 
-    If today's loads are given, each limit is raised to at least today's load plus the margin.
+    Those are the parking spaces, and the capacities times the allowed volume-to-capacity ratio. If
+    `today` gives today's loads, each limit is raised to at least that load plus the case's margin.
     Nothing is marked as binding, and every shadow price is `price`.
     """
     case = statement.case
@@ -103,7 +104,11 @@ def stock_limits(
 def describe_equilibrium(
     lower: LowerLevel, equilibrium: Equilibrium, limits: LimitState, control: Control
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
-    """Check an equilibrium against its model, and return its summary entries and result tables."""
+    """Check an equilibrium against its model, and return its summary entries and result tables.
+
+    `limits` says how full each facility is. The user is warned if routes are chosen by a cost other
+    than `m.link_cost`, or if many trips' cheapest route is outside the logit's route set.
+    """
     statement = lower.statement
     with control.phase("check"):
         checked = check(statement, equilibrium)
@@ -146,7 +151,7 @@ def describe_equilibrium(
 def _with_added(
     tables: dict[str, Any], statement: Statement, equilibrium: Equilibrium
 ) -> dict[str, Columns]:
-    """Add the values of the variables that model files declared to a result's tables.
+    """Add the free variables that model files declared to a result's `tables`, and return those.
 
     A variable that is indexed by pair becomes a column of the od table. The others are listed by
     name in a table `responses`.
@@ -170,7 +175,10 @@ def _with_added(
 def _tables(
     case: Case, equilibrium: Equilibrium, checked: Check, limits: LimitState
 ) -> dict[str, Any]:
-    """Build an equilibrium's tables of links, zones, O-D pairs and nodes, and of any turns."""
+    """Build an equilibrium's tables of links, zones, O-D pairs and nodes, and of any turns.
+
+    `checked` holds the times that the Pyomo model gives, and `limits` how full each facility is.
+    """
     network = case.network
     inputs = equilibrium.inputs
     links, zones, turns = (limits[equilibrium.system.loads.span(kind.load)] for kind in FACILITIES)
@@ -222,13 +230,17 @@ def _tables(
 def _turns(case: Case, equilibrium: Equilibrium, state: LimitState) -> Columns:
     """Build the result's table of the turns that the user listed, with their flows and times.
 
-    A banned turn has no flow, and an infinite time.
+    `state` says how full each turn is that is not banned. A banned one has no flow, and an infinite
+    time.
     """
     network = case.network
     turns = network.turns
 
     def listed(name: str, values: Any) -> Any:
-        """Spread values by open turn into the column `name`, with a row for each listed turn."""
+        """Expand values for the unbanned turns to a column with a row for each listed turn.
+
+        The column's `name` decides what a banned turn gets.
+        """
         column = np.full(len(turns), _WHEN_CLOSED.get(name, 0.0))
         column[~turns.banned] = values
         return column[turns.listed]
@@ -246,7 +258,11 @@ def _turns(case: Case, equilibrium: Equilibrium, state: LimitState) -> Columns:
 
 
 def _links(case: Case, equilibrium: Equilibrium, checked: Check, state: LimitState) -> Columns:
-    """Build the result's links table. Closed links are put back in their rows of the input file."""
+    """Build the result's table of links, with their flows, times and limits.
+
+    `checked` holds the model's travel times, and `state` how full each link is. Closed links are
+    put back in their rows of the input file.
+    """
     network = case.network
     flow = equilibrium["flow"]
     is_open = abs(equilibrium.system.arc_load) @ equilibrium.system.commodities.is_open.ravel() > 0
