@@ -1,4 +1,4 @@
-"""Basin hopping: jump away from a local optimum, climb again, and keep the better point.
+"""Basin hopping: jump away from a local optimum, search locally again, and keep the better point.
 
 Most jumps are random, from a fixed seed, so that a run stays repeatable. Others aim at decisions
 that the traffic model suggests.
@@ -25,7 +25,10 @@ _FLAT = 1e-6
 
 
 class Suggestions(NamedTuple):
-    """Functions that suggest decisions to jump to, from the best point, by the traffic model."""
+    """Two functions that each take the best point, and return decisions that are worth jumping to.
+
+    They use the traffic model, which basin hopping itself cannot see.
+    """
 
     relaxation: Callable[[Any], Floats]
     """The optimum of a linear relaxation of the bilevel problem."""
@@ -34,14 +37,21 @@ class Suggestions(NamedTuple):
 
 
 class _Jump(NamedTuple):
-    """Where to jump from the best point, and the plan of the climb that follows."""
+    """One move of basin hopping: where to jump, and the settings of the local search from there.
+
+    `target` takes the best point and a random generator, and returns the decisions to jump to.
+    """
 
     target: Callable[[Point, np.random.Generator], Floats]
     plan: SearchPlan
 
 
 def hop(search: AnySearch, plan: SearchPlan, suggestions: Suggestions) -> None:
-    """Try for a better local optimum than a search's best, by a climb after each of a few jumps."""
+    """Try to improve a search's best point by basin hopping: a few jumps, each followed by SAB.
+
+    `plan` says how many jumps are made, and `suggestions` supplies the targets that are not random.
+    Better points are kept in `search`. Nothing is done if it has no feasible point or is "stopped".
+    """
     random = np.random.default_rng(0)
     jumps = _jumps(search, plan, suggestions)
     while search.best and search.status != "stopped":
@@ -56,9 +66,11 @@ def hop(search: AnySearch, plan: SearchPlan, suggestions: Suggestions) -> None:
 
 
 def _evaluate_jump(search: AnySearch, best: Point, target: Floats) -> Point | None:
-    """Evaluate the target of a jump, or a point on the way if that is far outside the limits.
+    """Evaluate the decisions `target`, clipped to their bounds, and offer the point to the search.
 
-    Returns None if the jump goes nowhere, or to where the problem is undefined.
+    If that breaks a limit by more than `_MOST_EXCESS`, a point part of the way from `best` is
+    returned instead. Returns None if the target is `best` itself, or if the point cannot be
+    evaluated.
     """
     target = search.problem.upper.clipped(target)
     if np.array_equal(target, best.decision):
@@ -71,7 +83,11 @@ def _evaluate_jump(search: AnySearch, best: Point, target: Floats) -> Point | No
 
 
 def _jumps(search: AnySearch, plan: SearchPlan, suggestions: Suggestions) -> Iterator[_Jump]:
-    """Yield the jumps that the plan allows: first of the demands, and then of any policy."""
+    """Yield the jumps of basin hopping in order, or none if the plan allows no random jumps.
+
+    First come those to the linear relaxation's optimum, on a small problem, and then random changes
+    of the demands. If prices, tolls or capacities are decided, jumps that explore those come last.
+    """
     count = plan.random_jumps(steps_per_climb=len(search.history))
     if not count:
         return
@@ -94,10 +110,11 @@ def _jumps(search: AnySearch, plan: SearchPlan, suggestions: Suggestions) -> Ite
 
 
 def _jumps_to_relaxation(search: AnySearch, relaxed: Floats, plan: SearchPlan) -> Iterator[_Jump]:
-    """Yield a jump to the relaxation's optimum, and one halfway there if it is still far off.
+    """Yield a jump to `relaxed`, the optimal decisions of a linear relaxation, and maybe one more.
 
-    The relaxation sees all equilibria at once, also those beyond a range of demands that overload
-    the network. There may be such a range on both sides of a better optimum.
+    The second goes halfway there from the best point. It is made if `relaxed` still has more than
+    twice that point's productions, since a better optimum may lie between two ranges of demand that
+    overload the network. `plan` is for the local search after each jump.
     """
     yield _Jump(lambda *_: relaxed, plan)
     assert search.best is not None
@@ -107,23 +124,29 @@ def _jumps_to_relaxation(search: AnySearch, relaxed: Floats, plan: SearchPlan) -
 
 
 def _random_demands(best: Point, random: np.random.Generator) -> Floats:
-    """Draw an exponential value for each decision, with the mean of the best point's demands."""
+    """Draw a random number for every decision, from an exponential distribution.
+
+    Its mean is that of the demand decisions (productions and any demand multiplier) at `best`.
+    """
     demands = best.decision[best.problem.upper.is_demand]
     return random.exponential(demands.mean() if len(demands) else 0.0, len(best.decision))
 
 
 def _with_demands(best: Point, demands: Floats) -> Floats:
-    """Return the best point's decisions, with the demands among them taken from `demands`."""
+    """Return the decisions of `best`, with the productions and any demand multiplier replaced.
+
+    `demands` has an entry for every decision, of which only those entries are used.
+    """
     return np.where(best.problem.upper.is_demand, demands, best.decision)
 
 
 def _raise_demands(best: Point, random: np.random.Generator) -> Floats:
-    """Return the best decisions with every demand 30% higher, and a random amount on top."""
+    """Return the decisions of `best` with each demand 30% higher, plus a random amount."""
     return _with_demands(best, 1.3 * best.decision + 0.3 * _random_demands(best, random))
 
 
 def _halve_origins(best: Point, random: np.random.Generator) -> Floats:
-    """Return the best decisions with a random half of the demands set to 0."""
+    """Return the decisions of `best` with the trips of a random half of the origins set to 0."""
     draws = _random_demands(best, random)
     return _with_demands(best, np.where(draws < np.median(draws), best.decision, 0.0))
 
@@ -134,9 +157,11 @@ def _blend_demands(best: Point, random: np.random.Generator) -> Floats:
 
 
 def _heavy_traffic(best: Point, _: np.random.Generator) -> Floats:
-    """Return the best decisions with four times the demands, if some policy has no slope.
+    """Return the decisions of `best` with four times the demands, if some policy has no effect.
 
-    A toll has no slope while nobody has a choice of route. Heavy traffic gives them one.
+    A policy is a decided price, toll or capacity. A toll has no slope while nobody has a choice of
+    route, and heavy traffic gives them one. If every policy has a slope, the decisions are
+    unchanged.
     """
     if _is_flat_policy(best).any():
         return _with_demands(best, _HEAVY_TRAFFIC * best.decision)
@@ -144,19 +169,29 @@ def _heavy_traffic(best: Point, _: np.random.Generator) -> Floats:
 
 
 def _redraw_flat_policies(best: Point, random: np.random.Generator) -> Floats:
-    """Return the best decisions with a random value for each policy that has no slope."""
+    """Return the decisions of `best`, with a random move in each policy that has no effect there.
+
+    A policy is a decided price, toll or capacity. It has no effect if neither the objective nor a
+    nearly binding limit has a slope by it.
+    """
     return np.where(_is_flat_policy(best), _redraw_policies(best, random), best.decision)
 
 
 def _redraw_policies(best: Point, random: np.random.Generator) -> Floats:
-    """Return the best decisions with every policy moved at random, by up to thrice its scale."""
+    """Return the decisions of `best` with every decided price, toll or capacity moved at random.
+
+    Each move is uniform, within the decision's bounds and three times its typical magnitude.
+    """
     upper = best.problem.upper
     reach = np.where(upper.is_policy, 3 * upper.scale, 0.0)
     return best.decision + random.uniform(*best.step_bounds(reach))
 
 
 def _is_flat_policy(best: Point) -> Bools:
-    """By decision: whether it is a policy that moves neither the objective nor a binding limit."""
+    """Mark the decided prices, tolls and capacities that have no first-order effect at a point.
+
+    By such a decision, the objective and every limit within 1% of binding have next to no slope.
+    """
     upper = best.problem.upper
     rows = np.append(np.flatnonzero(best.excess > -_NEARLY_BINDING), OBJECTIVE)
     slopes = best.slopes(rows) * upper.scale

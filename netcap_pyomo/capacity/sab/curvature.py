@@ -28,14 +28,22 @@ _SKIPPED = 1e-6
 
 
 class Curvature:
-    """An SR1 estimate B of the Lagrangian's curvature: it falls ½ dᵀBd below its tangent."""
+    """A quasi-Newton (SR1) estimate B of the Lagrangian's negated Hessian, and steps that use it.
+
+    After a step d, in units of the decisions' `scale`, the Lagrangian lies ½ dᵀBd below its
+    tangent. B starts at 0.
+    """
 
     def __init__(self, scale: Floats) -> None:
         self._scale = scale
         self._matrix = np.zeros((len(scale), len(scale)))
 
     def update(self, before: Point, after: Point, step: Step) -> None:
-        """Update B from the change in the Lagrangian's gradient between two points."""
+        """Update the Hessian estimate by SR1, from the Lagrangian's gradients at two points.
+
+        `step` supplies the multipliers. Nothing changes if the objective differs by more than 1%
+        between the points, or if the update's denominator is nearly 0.
+        """
         if abs(after.objective - before.objective) > _LONGEST_STEP * after.objective_scale:
             return
         moved = (after.decision - before.decision) / self._scale
@@ -47,9 +55,11 @@ class Curvature:
     def quadratic_step(
         self, at: Point, linear_step: Step, subproblem: Subproblem, reach: Floats
     ) -> Step:
-        """Return the best step for the quadratic model, under the LP's limits and within `reach`.
+        """Improve the LP's `linear_step` from `at`, by a quadratic model of the objective.
 
-        That is the LP's own `linear_step` if no curvature is known, or if no mixture beats it.
+        The step is a convex combination of solutions of `subproblem`, so it meets the same
+        linearised limits, and moves each decision by at most `reach`. It is `linear_step` itself if
+        no curvature is known, if that step cannot meet the limits, or if no combination beats it.
         """
         if linear_step.pays_penalty.any() or not self._matrix.any():
             return linear_step
@@ -73,14 +83,19 @@ class Curvature:
         return replace(step, change=best * self._scale, gain=_gain(gradient, hessian, best))
 
     def _lagrangian_gradient(self, at: Point, step: Step) -> Floats:
-        """Return the gradient of the Lagrangian at a point, with the shadow prices of a step."""
+        """Return the Lagrangian's gradient at a point, by the decisions in units of their scales.
+
+        The multipliers are the shadow prices from the LP that gave `step`.
+        """
         priced = np.flatnonzero(step.prices)
         return (at.gradient - step.prices[priced] @ at.slopes(priced)) * self._scale
 
     def _reduced_hessian(self, at: Point, step: Step) -> Floats:
-        """Return the positive part of B in the directions that keep the priced limits as they are.
+        """Return the curvature estimate, projected on the null space of `step`'s binding limits.
 
-        Only there must an optimum curve downwards. Elsewhere B may predict gains that are not real.
+        Decisions that stay on a bound are left out too, and negative eigenvalues are set to 0. The
+        result is decisions × decisions, and positive semidefinite. Only in that space must an
+        optimum curve downwards; elsewhere the estimate may predict gains that are not real.
         """
         upper = at.problem.upper
         is_free = (upper.low < at.decision) & (at.decision < upper.high) | (step.change != 0)
@@ -94,14 +109,15 @@ class Curvature:
 
 
 def _gain(gradient: Floats, hessian: Floats, change: Floats) -> float:
-    """Return the gain that the quadratic model predicts for a step."""
+    """Return a step's gain in a quadratic model: gradient · change − ½ changeᵀ hessian change."""
     return float(change @ (gradient - 0.5 * hessian @ change))
 
 
 def _best_mixture(slope: Floats, hessian: Floats, corners: Floats, centre: Floats) -> Floats:
-    """Return the convex combination of the corners that maximises the quadratic model.
+    """Return the point in the convex hull of the rows of `corners` that maximises a quadratic.
 
-    `slope` is the model's gradient at `centre`. A stiff penalty makes the weights add up to 1.
+    At an offset d from `centre` the quadratic is slope · d − ½ dᵀ hessian d. A stiff penalty makes
+    the corners' weights add up to 1.
     """
     offsets = corners - centre
     curvatures = offsets @ hessian @ offsets.T
@@ -114,9 +130,11 @@ def _best_mixture(slope: Floats, hessian: Floats, corners: Floats, centre: Float
 
 
 def second_order_correction(at: Point, step: Step, trial: Point) -> Floats:
-    """Return the trial's decisions, moved the least distance back onto the limits that bind.
+    """Return the decisions of `trial`, moved back onto the limits that bind in the LP's `step`.
 
-    Without this, a good step along a curved limit would seem a bad one (the Maratos effect).
+    `trial` is the end of that step from `at`. The move is the least-norm Newton step with the
+    slopes at `at`, in the decisions that are off their bounds, and is not clipped. Without it, a
+    good step along a curved limit would seem a bad one (the Maratos effect).
     """
     upper = at.problem.upper
     binding = np.flatnonzero((step.prices != 0) & ~step.pays_penalty)

@@ -20,11 +20,11 @@ _MOST_IDLE_SOLVES = 10
 
 
 class Cuts:
-    """The cuts of one climb. Each is the tangent of a limit at a point where it was broken.
+    """The cutting planes of one run of SAB: tangents of limits, at points where those were broken.
 
     The arrays have a row for each cut: its tangent, the decisions at which that was taken, and the
-    number of LPs in a row that it has not bound. They are replaced and never changed in place, so
-    a shallow copy is independent. If the plan has no cuts, the set stays empty.
+    number of LPs in a row that it has not bound. They are replaced and never changed in place, so a
+    shallow copy is independent. If the plan has no cuts, the set stays empty.
     """
 
     def __init__(self, plan: SearchPlan, scale: Floats) -> None:
@@ -35,10 +35,11 @@ class Cuts:
         self._idle_solves = np.empty(0)
 
     def add(self, point: Point, iterate: Point | None = None) -> bool:
-        """Add a cut for each of the limits that a point breaks most.
+        """Add a cutting plane for each of the limits that `point` breaks most: its tangent there.
 
-        Returns whether the point is on a plateau, as seen from the `iterate`: a load has risen on
-        the way there but is flat again, so that its tangent does not show the rise.
+        None is added if the plan has no cuts, or if the point is very far outside the limits.
+        Returns True only if the point is on a plateau: a limit's violation has risen on the way
+        from `iterate`, but its tangent shows less than half of that rise.
         """
         if point.max_excess > _MOST_EXCESS or not self._devices.cuts:
             return False
@@ -59,8 +60,9 @@ class Cuts:
     def tangents_at(self, at: Point) -> Tangents:
         """Return the cuts as rows of the LP for a step from a point.
 
-        The limits are not convex, so a cut may wrongly rule out that point itself. It is then
-        replaced by the secant plane that is right both there and where the cut was taken.
+        The limits are not convex, so a cut may wrongly rule out that point itself. Its row is then
+        the secant plane that is right both there and where the cut was taken. The stored cuts do
+        not change.
         """
         cuts = self._tangents
         offset = at.decision - self._decisions
@@ -72,19 +74,22 @@ class Cuts:
         return Tangents(cuts.limits, excess - error, slopes)
 
     def drop_idle(self, duals: Floats) -> None:
-        """Drop the cuts that have not bound in several LPs. The cuts' `duals` are the last ones."""
+        """Note which cuts bound in the LP just solved, and drop those that have long been slack.
+
+        `duals` has an entry for each row of that LP, with the cuts' rows at the end.
+        """
         binds = duals[len(duals) - len(self._idle_solves) :] > 0
         self._idle_solves = np.where(binds, 0, self._idle_solves + 1)
         self._keep(self._idle_solves <= _MOST_IDLE_SOLVES)
 
     def prune(self, iterate: Point) -> None:
-        """Drop the cuts that overstate a limit's excess at a new iterate."""
+        """If the plan says so, drop the cuts that overstate a violation at a new iterate."""
         if self._devices.cut_pruning:
             actual = np.maximum(iterate.excess[self._tangents.limits], 0)
             self._keep(self._excess_at(iterate) <= actual)
 
     def _excess_at(self, at: Point) -> Floats:
-        """Return the excess that each cut predicts at a point."""
+        """Return the relative violation that each cutting plane predicts at a point."""
         cuts = self._tangents
         return cuts.excess + (cuts.slopes * (at.decision - self._decisions)).sum(1)
 

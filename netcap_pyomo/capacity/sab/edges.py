@@ -23,7 +23,12 @@ _WORTHWHILE = 1e-6
 
 
 def follow_edges(search: AnySearch, plan: SearchPlan) -> None:
-    """Move a converged search to better corners, until no nearly level edge leads to one."""
+    """Try to improve a converged search, by moving along edges from its optimum to other vertices.
+
+    An edge releases one binding limit or bound, and only those along which the objective hardly
+    falls are tried. SAB runs from each promising end, and better points are kept in `search`. This
+    repeats until no edge gains.
+    """
     subproblem = Subproblem(search.problem, plan)
     tried: set[int] = set()
     while search.best and search.status == "converged":
@@ -40,10 +45,12 @@ def follow_edges(search: AnySearch, plan: SearchPlan) -> None:
 def _try_each_edge(
     search: AnySearch, best: Point, subproblem: Subproblem, to_corner: Step, tried: set[int]
 ) -> bool:
-    """Follow the edges of the search's best point in turn, and return whether one led higher.
+    """Step along each nearly level edge from the optimum `best`, until one leads to a better point.
 
-    An edge that failed at an earlier corner seldom works at a later one. So each is added to
-    `tried`, and those that are in it come last.
+    An edge releases one limit or bound that binds at the vertex which the LP step `to_corner`
+    reaches. SAB runs from each promising end. Returns whether the search has a new best point.
+
+    The edges' numbers are added to `tried`. Those already in it come last, since they seldom work.
     """
     plan = subproblem.plan
     inexactness = plan.max_inexactness if plan.devices.inexact_equilibria else 0.0
@@ -67,10 +74,11 @@ def _try_each_edge(
 
 
 def level_edges(at: Point, to_corner: Step, most: int) -> Iterator[tuple[int, Floats]]:
-    """Yield the `most` nearly level edges of a corner, each with a gradient that rises along it.
+    """Yield up to `most` edges of an LP vertex along which the objective falls little, best first.
 
-    The corner is at the end of the step `to_corner`. An edge has the number of the limit or bound
-    that it releases. Lower bounds are numbered after the limits, and upper bounds after those.
+    The vertex is at the end of the step `to_corner` from `at`. Each item is the number of the limit
+    or bound that the edge releases, and the objective's gradient, tilted so that it rises along the
+    edge. Lower bounds are numbered after the limits, and upper bounds after those.
     """
     binding = np.flatnonzero((to_corner.prices > 0) | (at.excess > -VERIFIED))
     bounds = np.array(at.step_bounds(np.inf * at.scale))

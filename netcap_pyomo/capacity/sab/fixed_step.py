@@ -1,4 +1,4 @@
-"""SAB exactly as the paper has it: each step goes a fixed share of the way to the LP's solution."""
+"""SAB in its original form: each step goes a fixed share of the way to the LP's solution."""
 
 import numpy as np
 
@@ -13,9 +13,10 @@ _NO_TRUST_REGION = 1e3
 
 
 def climb_by_fixed_steps(search: AnySearch, start: Point, plan: SearchPlan) -> None:
-    """Run SAB with the paper's fixed step, and leave its best point and status in `search`.
+    """Run SAB with no trust region, and leave its best point and status in `search`.
 
-    Such steps ensure neither convergence nor feasibility, so the last iterate is restored.
+    Each step goes the share `plan.max_step` of the way to the LP's solution. That ensures neither
+    convergence nor feasibility, so at the end a feasible point is sought near the last iterate.
     """
     problem = search.problem
     scale = problem.upper.scale

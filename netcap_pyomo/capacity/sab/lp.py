@@ -24,8 +24,9 @@ _TINY_SLOPE = 1e-9
 class Tangents:
     """Rows of the LP, excess + slopes · step ≤ 0. Each is a linearisation of one limit.
 
-    `limits` and `excess` are by row, and `slopes` is rows × decisions. A limit may have several
-    rows. `+` joins two sets of rows, and an index selects some.
+    `limits` has the number of each row's limit, `excess` its relative violation before the step,
+    and `slopes` is rows × decisions. A limit may have several rows. `+` joins two sets of rows, and
+    an index selects some.
     """
 
     limits: Ints
@@ -44,10 +45,11 @@ class Tangents:
 
 
 class LpSolver:
-    """Solves a sequence of the model file's LPs, each warm from the basis of the last.
+    """Builds SAB's linear programs from the Pyomo model file, and solves one after another.
 
     Pyomo is slow to take dense rows. So if the model file puts each tangent's slopes into its own
-    row and nowhere else, the LP is built without them, and HiGHS gets them as one block.
+    row and nowhere else, the LP is built without them, and HiGHS gets them as one block. HiGHS
+    starts each from the basis of the last.
     """
 
     def __init__(self, formulation: Formulation, settings: LpSettings) -> None:
@@ -65,11 +67,12 @@ class LpSolver:
         penalty: Floats | float,
         least_slope: float = 0.0,
     ) -> tuple[Floats, Floats]:
-        """Maximise gain · step, less a penalty on excess, for steps from `lower` to `upper`.
+        """Solve the LP: maximise gain · step, less `penalty` times each row's violation.
 
-        Returns the step, and each tangent's dual in gain per unit of excess. `penalty` is one
-        number, or one for each limit. Tangents that no step can reach are left out, and so are
-        slopes below the share `least_slope` of their row's largest.
+        The step lies between `lower` and `upper`, and `tangents` are the linearised limits.
+        `penalty` is one number, or one for each limit. Slopes below the share `least_slope` of
+        their row's largest are dropped. Returns the step, and each row's dual in gain per unit of
+        violation.
         """
         # Scale the steps and the gains to about 1, and the rows to at most that.
         reach = np.maximum(upper, -lower)
@@ -111,7 +114,7 @@ class LpSolver:
         return reach * np.clip(step, lower, upper), duals * gain_unit / excess_unit
 
     def _solve(self, model: Any, tangents: Tangents) -> tuple[Floats, Floats]:
-        """Solve a built LP, and return its steps and the duals of its tangents."""
+        """Solve the Pyomo LP built for `tangents`, and return its step and those rows' duals."""
         if self._takes_block:
             # Rows are named so that a limit's n-th tangent inherits its place in the last basis.
             numbers: defaultdict[int, count[int]] = defaultdict(count)
@@ -124,7 +127,10 @@ class LpSolver:
 
 
 def _for_model_file(tangents: Tangents, with_slopes: bool) -> list[Tangent]:
-    """Convert rows to the sparse `Tangent` tuples that a model file takes, with slopes or none."""
+    """Convert linearised limits to the sparse `Tangent` tuples from which the Pyomo LP is built.
+
+    Unless `with_slopes`, each has only its limit's number and its constant, and no coefficients.
+    """
     stated = []
     for limit, excess, row in zip(tangents.limits, tangents.excess, tangents.slopes, strict=True):
         decisions = np.flatnonzero(row).tolist() if with_slopes else []
@@ -134,9 +140,10 @@ def _for_model_file(tangents: Tangents, with_slopes: bool) -> list[Tangent]:
 
 @lru_cache(maxsize=4)
 def _takes_block(file: ModelFile) -> bool:
-    """Tell whether a model file's LP can be built without slopes, and get them as a block later.
+    """Tell whether a model file's LP stays the same if its slopes bypass Pyomo, as one matrix.
 
-    A small example is built both ways, and the two programs are compared.
+    A small example is built with the slopes, and again with them added afterwards, and the two
+    programs are compared. The answer is False if either cannot be built.
     """
     slopes = np.random.default_rng(0).uniform(-3, 3, (3, 2))
     tangents = Tangents(np.array([0, 1, 1]), np.array([0.5, -0.2, 0.1]), slopes)

@@ -12,10 +12,11 @@ _PENALTY_FLOOR = 0.3
 
 
 class Merit:
-    """The objective, less a penalty on each limit's excess above 0.
+    """An ℓ1 merit function: the objective, less a penalty on each limit's relative violation.
 
-    The penalties are a multiple of the shadow prices of one LP step, so that breaking a limit does
-    not pay. Each iteration thus has a merit function of its own.
+    The penalties are a multiple of the shadow prices in the LP's `step`, so that breaking a limit
+    does not pay. Each iteration thus has its own merit function. `plateaus` may put a larger,
+    assumed violation in place of a true one whose slopes have gone flat.
     """
 
     def __init__(self, plan: SearchPlan, step: Step, plateaus: Plateaus) -> None:
@@ -24,7 +25,7 @@ class Merit:
         self._plateaus = plateaus
 
     def __call__(self, point: Point) -> float:
-        """Return the merit of a point."""
+        """Return a point's objective, less the penalties on the limits that it breaks."""
         excess = np.maximum(self._plateaus.excess(point), 0)
         return point.objective - float(self._penalties @ excess)
 

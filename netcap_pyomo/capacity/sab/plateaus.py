@@ -22,21 +22,31 @@ _MOST_ASSUMED_EXCESS = 0.3
 
 
 class _Remembered(NamedTuple):
-    """A limit's last steep slopes, their scaled length, and the excess assumed with them."""
+    """A limit's gradient from when it was last steep, to stand in where the true one has gone flat.
+
+    `steepness` is its norm in scaled decisions. `assumed_excess` is the relative violation that was
+    last assumed with it, or 0 if it has not stood in yet.
+    """
 
     slopes: Floats
     steepness: float
     assumed_excess: float = 0.0
 
     def should_replace(self, steepness: float) -> bool:
-        """Tell whether these slopes should stand in for true ones of that scaled length."""
+        """Tell whether this remembered gradient should stand in for a true one of norm `steepness`.
+
+        It should if the true one is far flatter, unless the violation assumed has already grown too
+        large.
+        """
         return steepness < _FLAT * self.steepness and self.assumed_excess < _MOST_ASSUMED_EXCESS
 
 
 class Plateaus:
-    """Gives one climb its tangents and excesses, with substitutes for limits on a plateau.
+    """Supplies SAB's linearised limits, with substitutes for those that are stuck on a plateau.
 
-    A point itself keeps its true values. If the plan has no plateau slopes, nothing is replaced.
+    A limit is on a plateau if it is broken and its gradient has all but vanished. Its last steep
+    gradient then stands in, with an assumed violation. A point itself keeps its true values, and
+    nothing is replaced if the plan has no `plateau_slopes`.
     """
 
     def __init__(self, plan: SearchPlan) -> None:
@@ -45,21 +55,33 @@ class Plateaus:
         self._substitutes: WeakKeyDictionary[Point, dict[int, _Remembered]] = WeakKeyDictionary()
 
     def excess(self, at: Point) -> Floats:
-        """Return every limit's excess at a point: the true one, or that assumed on a plateau."""
+        """Return every limit's relative violation at a point, as SAB should see it.
+
+        That is the true value, except where `tangents` has found the limit broken but flat at this
+        point, and has assumed one for it.
+        """
         excess = at.excess.copy()
         for limit, substitute in self._substitutes.get(at, {}).items():
             excess[limit] = substitute.assumed_excess
         return excess
 
     def tangents(self, at: Point, limits: Ints) -> Tangents:
-        """Return the LP's rows for those limits at a point, with substitutes on a plateau."""
+        """Linearise the numbered `limits` at a point, as rows of the LP.
+
+        A limit that is broken but has gone flat gets its last steep slopes and an assumed
+        violation, if the plan allows. The slopes of the others are remembered for that purpose.
+        """
         slopes = at.slopes(limits)
         if self._is_on:
             self._substitute(at, limits, slopes)
         return Tangents(limits, self.excess(at)[limits], slopes)
 
     def _substitute(self, at: Point, limits: Ints, slopes: Floats) -> None:
-        """Overwrite the rows of `slopes` whose limits are on a plateau, and remember the others."""
+        """Overwrite, in `slopes`, the rows of limits that are broken but flat at `at`.
+
+        `slopes` has a row for each of `limits`. Such a limit gets its last steep row, and an
+        assumed violation that grows with each point on the plateau. The other rows are remembered.
+        """
         upper = at.problem.upper
         substitutes = self._substitutes.setdefault(at, {})
         steepness = np.linalg.norm(slopes * upper.scale, axis=1).tolist()

@@ -1,4 +1,4 @@
-"""Polishing: short climbs that find the last digits of an optimum, on which its gains depend."""
+"""Polishing: short runs of SAB for an optimum's last digits, on which marginal gains depend."""
 
 from netcap_pyomo.capacity.interface import Point
 from netcap_pyomo.capacity.plan import SearchPlan
@@ -10,10 +10,11 @@ _NEGLIGIBLE_GAIN = 1e-7
 
 
 def polish(search: AnySearch, start: Point, plan: SearchPlan, tolerance: float = 0.0) -> None:
-    """Refine an optimum by short climbs from `start`, until one of them gains next to nothing.
+    """Refine an optimum by short runs of SAB from `start`, and leave the result in `search`.
 
-    Each climb starts without the cuts of the last, since those can hide a small gain. Smooth loads
-    have no cuts, so one climb is enough. A `tolerance` replaces the plan's own if it is larger.
+    The runs end when one gains next to nothing, or fails to reach its tolerance. Each starts
+    without the cutting planes of the last, which can hide a small gain; smooth loads have none, so
+    one run is enough. A `tolerance` replaces the plan's own if it is larger.
     """
     plan = plan.for_polishing(tolerance)
     for _ in range(plan.max_restarts):

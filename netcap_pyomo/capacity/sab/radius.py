@@ -14,11 +14,12 @@ _AT_EDGE = 0.9
 
 
 class TrustRegion:
-    """The box within which a step must stay. Its half-width is radius × share × scale, by decision.
+    """The box within which a step of SAB must stay, with adaptive move limits.
 
-    An LP's steps run from corner to corner, so a decision whose best value lies inside the box
-    would zigzag. With move limits its share then shrinks, while that of a decision which keeps its
-    direction grows. Without them every share stays 1.
+    A decision's half-width is the common radius × its own share × its typical magnitude `scale`. An
+    LP's steps run from corner to corner, so a decision whose best value lies inside the box would
+    zigzag. Its share then shrinks, while that of one which keeps its direction grows. If the plan
+    has no move limits, every share stays 1.
     """
 
     def __init__(self, plan: SearchPlan, scale: Floats) -> None:
@@ -38,12 +39,19 @@ class TrustRegion:
         self.radius = min(self.radius, most)
 
     def reject(self, change: Floats, factor: float = 0.5) -> None:
-        """Shrink the radius after a rejected step, to a `factor` of that step's length."""
+        """Shrink the radius to `factor` times the length of the rejected step `change`.
+
+        The length is the scaled maximum norm, and counts as no more than the old radius.
+        """
         length = float(np.abs(change / (self._share * self._scale)).max())
         self.radius = factor * min(self.radius, length)
 
     def accept(self, change: Floats, ratio: float) -> None:
-        """Update the box after an accepted step, whose actual gain was `ratio` of the predicted."""
+        """Update the box after an accepted step, whose actual gain was `ratio` of the predicted.
+
+        The radius doubles if the ratio is high and the step `change` reached the box's edge. With
+        move limits, each decision's own width is adapted too.
+        """
         at_edge = np.abs(change) > _AT_EDGE * self.reach
         if ratio > self._plan.expand_ratio and at_edge.any():
             self.radius *= 2
@@ -51,9 +59,11 @@ class TrustRegion:
             self._adapt_shares(change, at_edge)
 
     def _adapt_shares(self, change: Floats, at_edge: Bools) -> None:
-        """Shrink the shares of decisions that have reversed, and grow the others.
+        """Adapt each decision's share of the trust radius, after the accepted step `change`.
 
-        A share stays above 1 only while its decision keeps running into the same edge.
+        The share halves if the decision has reversed, and otherwise grows. `at_edge` marks the
+        decisions that reached the box's edge. A share above 1 decays unless its decision keeps
+        running into the same edge.
         """
         agreement = change * self._last_change
         keeps_pushing = at_edge & (agreement > 0)

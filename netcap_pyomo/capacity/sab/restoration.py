@@ -23,11 +23,14 @@ def restore(
     cuts: Cuts | None = None,
     margin: float = 0.0,
 ) -> None:
-    """Look for a feasible point near `start`, and offer it to the search.
+    """Look for a feasible point near `start` by Newton-like LP steps, and offer each to the search.
 
-    Each step is the shortest that meets the linearised limits. Scaling the productions back would
-    not do, since loads are not monotone in them. With a `margin`, each step aims inside the limits
-    by that share of the excess, so that fewer steps and rougher equilibria are enough.
+    Each step meets the linearised limits and any `cuts`. It maximises the objective's gain less a
+    larger charge on its scaled ℓ1 length, so it is short. `radius` bounds it, unless the violation
+    calls for more. Scaling the productions back would not do, since loads are not monotone in them.
+
+    With a `margin`, each step aims inside the limits by that share of the violation, so that fewer
+    steps and rougher equilibria are enough. It may give up without a feasible point.
     """
     plan = subproblem.plan
     scale = search.problem.upper.scale

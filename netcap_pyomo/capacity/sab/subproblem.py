@@ -40,7 +40,7 @@ _Solve = Callable[[Tangents], tuple[Floats, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A solution of the subproblem."""
+    """A solution of SAB's linear program: the change in the decisions, its gain, and its duals."""
 
     change: Floats
     """By decision."""
@@ -64,7 +64,10 @@ class Step:
 
 
 class Subproblem:
-    """Finds the steps of one climb. It remembers which limits mattered, and their last prices."""
+    """The linearised upper level, whose LP gives the steps for one run of SAB.
+
+    Between solves it remembers which limits were near to binding, and their last shadow prices.
+    """
 
     def __init__(self, problem: Problem, plan: SearchPlan) -> None:
         self.plan = plan
@@ -84,10 +87,11 @@ class Subproblem:
     ) -> Step:
         """Return the LP's best step from a point, of at most `reach` in each decision.
 
-        The LP maximises along the objective's gradient, or along another `gradient`. `steer` starts
-        the penalties low, and raises those for which the LP would break a limit further. In a city
-        some limit is often too far over for one step to mend, and at the full penalty the LP would
-        give up everything else for it.
+        The LP maximises along the objective's gradient, or along another `gradient`, less penalties
+        for breaking the linearised limits and the extra rows `cuts`. `steer` lets the penalties
+        start low, from the last shadow prices, and raises those for which the LP would break a
+        limit further. At the full penalty it would give up everything for one limit that a single
+        step cannot mend.
         """
         gradient = at.gradient if gradient is None else gradient
         penalties = np.full(len(at.excess), np.inf)
@@ -107,10 +111,11 @@ class Subproblem:
     def restoration_step(
         self, at: Point, reach: Floats, cuts: Tangents | None = None, margin: float = 0.0
     ) -> Step:
-        """Return the shortest step, in the ℓ1 norm, that meets the linearised limits.
+        """Return a short step from `at` that meets the linearised limits, as far as it can.
 
-        Of equally short steps it prefers those that keep the objective. With a `margin` it aims so
-        far inside the limits of links and car parks.
+        The LP maximises the objective's gain, less a charge on the step's scaled ℓ1 length of 1.5
+        times the objective's steepest slope. No decision moves more than `reach`, and `cuts` are
+        extra rows. It aims inside the limits of links, turns and car parks by the share `margin`.
         """
         upper = self._problem.upper
         gradient = at.gradient
@@ -122,6 +127,7 @@ class Subproblem:
         most = np.r_[up, -down]
 
         def solve(rows: Tangents) -> tuple[Floats, Floats]:
+            """Solve the restoration LP over those rows, and return its step and their duals."""
             split = replace(rows, slopes=np.hstack([rows.slopes, -rows.slopes]))
             dropped = _DROPPED_SLOPES * at.inexactness
             moves, duals = self._lp.maximise(gains, 0 * most, most, split, penalties, dropped)
@@ -134,11 +140,16 @@ class Subproblem:
     def _ascend(
         self, at: Point, reach: Floats, cuts: Tangents | None, gradient: Floats, penalties: Floats
     ) -> Step:
-        """Solve the LP for one set of penalties, and note the limits that its step comes near."""
+        """Return the step within `reach` that maximises gradient · step, less violation penalties.
+
+        `penalties` is by limit, and is capped at the full penalty. `cuts` are extra rows. The
+        limits that the step comes near are remembered, as the first rows of the next LP.
+        """
         down, up = at.step_bounds(reach)
         penalties = np.minimum(penalties, self._full_penalty(at, gradient))
 
         def solve(rows: Tangents) -> tuple[Floats, Floats]:
+            """Solve the LP over those rows, and return its step and their duals."""
             dropped = _DROPPED_SLOPES * at.inexactness
             return self._lp.maximise(gradient, down, up, rows, penalties, dropped)
 
@@ -155,8 +166,9 @@ class Subproblem:
     ) -> tuple[Tangents, Floats, Floats, Floats | None]:
         """Solve the LP, and add the limits that its step would break, until it breaks no other.
 
-        Returns the last rows, step and duals, and the predicted excess of every limit. That last is
-        None if all limits were rows, so that no prediction was needed.
+        `solve` solves it for given rows. `cuts` are extra rows, and `margin` tightens the limits of
+        links, turns and car parks by that share. Returns the last rows, step and duals, and every
+        limit's predicted relative violation, or None for that if all limits were rows.
         """
         upper = self._problem.upper
         control = self._problem.control
@@ -184,11 +196,11 @@ class Subproblem:
             limits = np.union1d(limits, worst)
 
     def _steepest_slope(self, gradient: Floats) -> float:
-        """Return the most that the objective changes over one decision's scale, or 1 if nothing."""
+        """Return the largest entry of |gradient| × the decisions' scales, or 1 if all are 0."""
         return np.abs(gradient * self._problem.upper.scale).max(initial=0) or 1.0
 
     def _full_penalty(self, at: Point, gradient: Floats) -> float:
-        """Return a charge for excess that is far above any shadow price."""
+        """Return the LP's highest charge per unit of violation, far above any shadow price."""
         typical_gain = self._steepest_slope(gradient) * len(gradient) ** 0.5
         return _FULL_PENALTY * max(abs(at.objective), typical_gain)
 
@@ -196,7 +208,11 @@ class Subproblem:
 def _step(
     at: Point, gradient: Floats, rows: Tangents, change: Floats, duals: Floats, penalties: Floats
 ) -> Step:
-    """Gather an LP's solution, which is by row, into a step whose figures are by limit."""
+    """Build a `Step` from an LP's solution `change` and the `duals` of its `rows`.
+
+    A limit may have several rows: its price is the sum of their duals, and its remaining violation
+    their largest. `penalties` is what the LP charged per unit of each limit's violation.
+    """
     overshoot = np.zeros(len(at.excess))
     np.maximum.at(overshoot, rows.limits, rows.excess + rows.slopes @ change)
     prices = totals(rows.limits, duals, len(at.excess))

@@ -1,8 +1,8 @@
 """SAB's main loop: sequential linear programming with a trust region and an exact penalty.
 
-The paper's loop solves the lower level, linearises the limits with its Jacobians, solves that LP,
-takes a step, and tests for convergence. Here the step is bounded by a trust region, and accepted
-only if a merit function rises. docs/formulation.md states the steps and the devices.
+Plain SAB solves the lower level, linearises the limits with its Jacobians, solves that LP, takes a
+step, and tests for convergence. Here the step is bounded by a trust region, and accepted only if a
+merit function rises. docs/formulation.md states the steps and the safeguards.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,10 @@ _WORTHWHILE_TOLERANCES = 100
 
 
 class _Proposal(NamedTuple):
-    """The LP's step from the iterate, the merit function made from its prices, and its gain."""
+    """A step that the LP proposes, the merit function that will judge it, and its predicted gain.
+
+    The gain is in that merit function, whose penalties come from the step's shadow prices.
+    """
 
     step: Step
     merit: Merit
@@ -49,7 +52,8 @@ def climb(
 ) -> None:
     """Run SAB from one start to a local optimum, and leave its best point and status in `search`.
 
-    With an `incumbent`, the search keeps its status unless this climb finds a better point.
+    `plan` holds the radius, tolerances and budgets. `incumbent` is the search's best point from an
+    earlier run. If it is given, the search keeps its status unless this run finds a better one.
     """
     _Climb(search, start, plan, incumbent).run()
 
@@ -81,7 +85,12 @@ class _Climb:
         self._next_restoration = 1 if plan.devices.interim_restoration and not incumbent else np.inf
 
     def run(self) -> None:
-        """Iterate until a stopping rule holds, and then return inside the limits."""
+        """Take SAB steps until a stopping rule holds, restore feasibility, and end the search.
+
+        It stops when the LP predicts next to no gain, when the merit function stops rising, or at
+        the iteration limit. Raises the last SolverError if too many trial points could not be
+        evaluated.
+        """
         search = self._search
         plan = self._plan
         earlier_failures = search.failures
@@ -112,7 +121,11 @@ class _Climb:
         return self._finish("stopped", "iteration limit")
 
     def _propose(self, steer: bool) -> _Proposal:
-        """Solve the subproblem at the iterate. `steer` allows it lower penalties on excess."""
+        """Solve the LP at the iterate, and return its step with the merit function to judge it.
+
+        `steer` lets the LP start from lower penalties on broken limits. Cuts that have long been
+        slack are dropped, and the step uses the curvature estimate if there is one.
+        """
         at = self._iterate
         # A production far above its usual scale must be able to move enough to mend an excess.
         outgrown = at.scale - at.problem.upper.scale
@@ -126,7 +139,12 @@ class _Climb:
         return _Proposal(step, merit, merit.predicted_gain(at, step))
 
     def _try(self, proposal: _Proposal) -> bool:
-        """Evaluate the end of a step, accept or reject it, and return whether it was accepted."""
+        """Evaluate the end of a step, accept or reject it, and return whether it was accepted.
+
+        Either way the trust region is updated. An accepted point becomes the iterate. A step is
+        rejected if it gains too little of its predicted merit, breaks a limit too far, or cannot be
+        evaluated.
+        """
         at = self._iterate
         step = proposal.step
         trial = self._trial_point(proposal)
@@ -150,7 +168,12 @@ class _Climb:
         return accepted
 
     def _trial_point(self, proposal: _Proposal) -> Point | None:
-        """Evaluate the end of a step, or its second-order correction if that has more merit."""
+        """Return the evaluated end of a proposed step, or None if it cannot be evaluated.
+
+        If the step gains too little of its predicted merit, and is not far outside the limits, a
+        second-order correction is tried where the plan allows. That point is returned instead if it
+        has more merit.
+        """
         at = self._iterate
         step, merit, predicted_gain = proposal
         inexactness = 0.0
@@ -174,7 +197,12 @@ class _Climb:
         return (merit(trial) - merit(self._iterate)) / proposal.predicted_gain
 
     def _reject(self, trial: Point, ratio: float = 0.0) -> None:
-        """Shrink the trust region after a rejected step, and add cuts for the limits it broke."""
+        """Shrink the trust region after `trial` is rejected, and add cuts for limits it broke.
+
+        `ratio` is the step's actual over its predicted gain; a negative one may shrink the region
+        more. If a broken limit is flat at `trial`, points nearer the iterate are evaluated for
+        better cuts.
+        """
         at = self._iterate
         change = trial.decision - at.decision
         factor = 0.5
@@ -195,10 +223,11 @@ class _Climb:
             point = self._search.attempt(halfway, at, trial.inexactness)
 
     def _undo_if_lost(self, proposal: _Proposal) -> bool:
-        """Undo the last step if, with the shadow prices at its end, it lowered the merit function.
+        """Go back to the previous iterate if the last accepted step now proves to be a clear loss.
 
-        The loss must be more than the next step is predicted to regain, by at least the last step's
-        change in the objective. Returns whether the step was undone.
+        It is judged by the newer merit function of `proposal`. The loss must exceed the proposal's
+        predicted gain, plus the last step's change in the objective. The step then counts as
+        rejected. Returns whether it was undone, which it never is if the plan has no `undo`.
         """
         at = self._iterate
         previous = self._previous
@@ -221,7 +250,11 @@ class _Climb:
         return exact is not None
 
     def _restore_if_due(self, number: int) -> None:
-        """Offer the search a feasible point at growing intervals. The iterate stays where it is."""
+        """Look for a feasible point near the iterate, if that is due at the iteration `number`.
+
+        A search that is cut short then has an answer. The intervals grow, but are short near the
+        time limit. The iterate stays where it is.
+        """
         if number < self._next_restoration:
             return
         self._restore(_INTERIM_MARGIN)
@@ -232,7 +265,7 @@ class _Climb:
             self._next_restoration = number + min(2 * number, self._plan.restoration_interval)
 
     def _settle(self) -> None:
-        """Take steps with a halving radius until the iterate is close to the limits."""
+        """Take a few more steps with a halving radius, until the iterate is nearly feasible."""
         for _ in range(self._plan.settling_steps):
             if self._iterate.max_excess < _SETTLED:
                 return
@@ -244,14 +277,19 @@ class _Climb:
                 self._region.narrow(radius / 2)
 
     def _restore(self, margin: float = 0.0) -> None:
-        """Offer the search a feasible point near the iterate."""
+        """Offer the search a feasible point near the iterate, if one is found. The iterate stays.
+
+        Each step aims inside the limits by the share `margin` of the present violation.
+        """
         radius = self._region.radius
         restore(self._search, self._subproblem, self._iterate, radius, self._cuts, margin)
 
     def _finish(self, status: str, reason: str = "", is_exact: bool = False) -> None:
-        """Lead the last iterate inside the limits, and end the search with that status.
+        """Seek a feasible point near the last iterate, and end the search with that status.
 
-        The status is "stalled" if no feasible point has been found.
+        The status is "stalled" instead if the search has no feasible point. `is_exact` says that
+        the LP predicted no further gain. A run that fails to beat its incumbent leaves the status
+        as it was.
         """
         search = self._search
         incumbent = self._incumbent
