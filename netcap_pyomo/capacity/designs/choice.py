@@ -43,11 +43,12 @@ _EQUAL = 1e-6
 
 
 class Choice:
-    """The search over designs, with the outcome of each design tried so far.
+    """The search for the best design: values of the integer decisions, and which projects to build.
 
-    `today` is the problem with nothing built, and `every` has a row for each allowed design if
-    there are few enough to try them all. Designs are solved in batches whose size does not depend
-    on the number of workers, so neither does the answer.
+    The projects may cost at most `budget`. `today` is the problem of `start`, with nothing built.
+    `every` has a row for each allowed design, or is None if there are too many to try. `tried` and
+    `failed` hold the results so far. The batches of designs do not depend on the number of workers,
+    so neither does the answer.
     """
 
     def __init__(self, start: Trial, projects: Sequence[Project], budget: float) -> None:
@@ -79,7 +80,10 @@ class Choice:
 
     @property
     def ranked(self) -> list[Design]:
-        """The designs tried, the best first. Those with no feasible point come last."""
+        """The designs tried, the best first. Those with no feasible point come last.
+
+        Of designs that are about equally good, the cheapest is put first.
+        """
         tried = self.tried
         order = sorted(tried, key=lambda design: (tried[design].excess, -tried[design].objective))
         if not order:
@@ -101,7 +105,12 @@ class Choice:
         return [(*design[:k], 0.0, *design[k + 1 :]) for k in positions if design[k]]
 
     def search(self, workers: Workers, seed: int) -> Search:
-        """Find the best design, and return its search, in the case with its projects built."""
+        """Search for the best design, and return the `Search` that holds that design's optimum.
+
+        Its problem has the design's projects built and its integers fixed. `seed` drives the
+        sampling of designs. If the run is cut short, the best so far is returned. Raises an error
+        if no design tried has a feasible point.
+        """
         today = self.today
         self._shared = Shared(today.recipe(), today)
         self._workers = workers
@@ -128,7 +137,12 @@ class Choice:
         return search.end("stopped", str(stop)) if stop else search
 
     def _solve_first_designs(self) -> None:
-        """Solve today's design, and for integers of a wide range the rounded continuous optimum."""
+        """Solve the first design: no projects, and the start's integers, rounded to meet the rules.
+
+        If the designs are too many to list and an integer has a wide range, the rounded optimum of
+        the continuous relaxation is solved too. Raises OverloadedError if no whole numbers meet the
+        rules.
+        """
         today = self.today
         start = self._start
         upper = today.upper
@@ -148,7 +162,11 @@ class Choice:
             self._solve([design], near=self._first)
 
     def _explore(self, random: np.random.Generator) -> None:
-        """Solve batches of designs until all are tried, the budget is spent, or none improves."""
+        """Solve batch after batch of untried designs, the most promising first.
+
+        If all designs are listed, it solves them all. Otherwise it ends when it has solved as many
+        as it may, has no untried neighbours left, or has long found nothing better.
+        """
         is_enumerating = self.every is not None
         patience = max(self._most // 3, _LEAST_PATIENCE)
         best = None
@@ -175,7 +193,11 @@ class Choice:
             self._solve(map(tuple, chosen.tolist()))
 
     def _candidates(self, ranked: list[Design], random: np.random.Generator) -> Floats:
-        """Return the untried designs that may be solved next, as rows in lexicographic order."""
+        """Return the untried designs that may be solved next, as rows in lexicographic order.
+
+        They come from all allowed designs if those are listed, and otherwise from random
+        neighbourhoods of the first few `ranked`, which are the tried designs with the best first.
+        """
         pool = self.every
         if pool is None:
             best, *others = (ranked or list(self.failed))[:_CENTRES]
@@ -190,7 +212,11 @@ class Choice:
     def _most_promising(
         self, ranked: list[Design], candidates: Floats, forecast: Forecast, count: int
     ) -> Floats:
-        """Return the `count` candidates that are most likely to beat the ranked designs."""
+        """Return the `count` candidates that are most likely to beat the ranked designs.
+
+        `ranked` are the designs already solved. The linear `forecast` of gains decides, corrected
+        by a Gaussian process of their results if the plan has a surrogate.
+        """
         designs = np.vstack([ranked, candidates])
         gains = forecast(designs)
         if self._plan.devices.surrogate:
@@ -206,7 +232,11 @@ class Choice:
         return Forecast(at, np.array(design), self.projects)
 
     def _values(self, designs: list[Design]) -> Floats:
-        """Return the objectives of tried designs. Infeasible ones count lowest, by their excess."""
+        """Return a value for each of these tried designs, for the surrogate model to fit.
+
+        It is the objective if the design is feasible. Otherwise it is below all the feasible ones,
+        and the lower the more the design breaks its limits.
+        """
         objective = np.array([self.tried[design].objective for design in designs])
         excess = np.array([self.tried[design].excess for design in designs])
         feasible = np.zeros(1) if excess.all() else objective[excess == 0]
@@ -218,14 +248,21 @@ class Choice:
         return [design for design in self.ranked if not self.tried[design].excess]
 
     def _finalists(self) -> list[Design]:
-        """Return the best few designs, and the best one without each of its projects in turn."""
+        """Return the designs that deserve a thorough search, or none if no design is feasible.
+
+        They are the best few, and the best one without each of its projects in turn.
+        """
         feasible = self._feasible()
         if not feasible:
             return []
         return list(dict.fromkeys(feasible[:_FINALISTS] + self.left_out(feasible[0])))
 
     def _warm_start(self, design: Design) -> Outcome:
-        """Return the outcome of the tried design nearest to this one; of equals, the best."""
+        """Return the outcome to start a design's search from: that of the nearest design tried.
+
+        Of equally near ones it takes the best. If none has been tried, it is the run's starting
+        point.
+        """
         if not self.tried:
             return self._first
         ranked = self.ranked
@@ -235,7 +272,12 @@ class Choice:
     def _solve(
         self, designs: Iterable[Design], is_thorough: bool = False, near: Outcome | None = None
     ) -> None:
-        """Solve designs on the workers, warm from `near` or the nearest tried, and keep each."""
+        """Optimise the continuous decisions of each design on the workers, and record the results.
+
+        Each starts from the outcome `near`, or else from that of the nearest design tried. It gets
+        a full search with basin hopping if `is_thorough`, or if there are few designs in all, and
+        otherwise one rough run of SAB. Raises StoppedError if the run is cut short.
+        """
         control = self.today.control
         designs = list(designs)
         is_thorough = is_thorough or self._are_few
@@ -255,7 +297,11 @@ class Choice:
             control.report(f"{len(self.tried)} designs: the best has {words}")
 
     def _keep(self, design: Design, answer: Outcome | NetcapError) -> None:
-        """Record a design's outcome or error, unless a better outcome of it is already known."""
+        """Record a design's outcome in `tried`, unless it has a better, or its error in `failed`.
+
+        An UnboundedError is raised instead. An error is ignored if it only says that the run was
+        stopped, or if the design already has an outcome.
+        """
         known = self.tried.get(design)
         if isinstance(answer, UnboundedError):
             raise answer
@@ -285,8 +331,8 @@ class Choice:
 def _replaces(new: Outcome, known: Outcome) -> bool:
     """Tell whether a new outcome of a design should take the place of the known one.
 
-    Less excess wins. Otherwise a finished search wins unless it is clearly worse, and one that was
-    cut short only if it is clearly better.
+    The one that breaks the limits less wins. If they are level in that, the new one wins unless its
+    objective is clearly worse, or, if its search was cut short, only if it is clearly better.
     """
     if new.excess != known.excess:
         return new.excess < known.excess

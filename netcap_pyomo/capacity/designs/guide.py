@@ -1,8 +1,9 @@
 """Choose which designs to solve next: by a linear forecast, corrected by a Gaussian process.
 
-The forecast comes from the Jacobians at the best design. Alone it would mislead, since a closed
-link has no slope, and two projects may only help together. So the designs solved so far correct it,
-as in Bayesian optimisation with an upper confidence bound.
+A design is a value for each integer decision, and a yes or no for each project. The forecast comes
+from the Jacobians at the best one. Alone it would mislead, since a closed link has no slope, and
+two projects may only help together. So the designs solved so far correct it, as in Bayesian
+optimisation with an upper confidence bound.
 """
 
 from collections.abc import Sequence
@@ -25,10 +26,11 @@ _NOISE = 1e-3
 
 
 class Forecast:
-    """Predicts the gain of other designs from SAB's LP at one design's optimum.
+    """Predicts how much other designs would gain, by linearising at `at`, the optimum of `design`.
 
-    A design enters that LP only through its right side. The LP's variables are the steps in the
-    decisions, in units of their scales, and last the excess that cannot be avoided.
+    A design has the integer decisions, and then 1 or 0 for each of `projects`. It enters the LP
+    through the right side, and by its direct effect on the objective. The LP's variables are the
+    scaled steps in the decisions, and last the violation of the limits that cannot be avoided.
     """
 
     def __init__(self, at: Trial, design: Floats, projects: Sequence[Project]) -> None:
@@ -49,10 +51,10 @@ class Forecast:
         self._bounds = np.r_[down, 0], np.r_[up, np.inf]
 
     def __call__(self, designs: Floats) -> Floats:
-        """Return the LP's gain for each row of designs: exactly for the best few, else too high.
+        """Return the predicted gain in the objective for each row of `designs`.
 
-        The LP's value is concave in the design, so the duals of one solve bound it for all of them.
-        Each solve is made for the design whose bound is highest.
+        It is the LP's optimal value for the most promising few, and an upper bound on that for the
+        others. That value is concave in the design, so the duals of one solve bound it for all.
         """
         changes = (designs - self._design) @ self._by_design.T
         slacks = self._slack - changes[:, :OBJECTIVE]
@@ -87,12 +89,12 @@ def best_forecast(forecast: Floats, solved: int, count: int) -> list[int]:
 
 
 def most_promising(designs: Floats, forecast: Floats, values: Floats, count: int) -> list[int]:
-    """Return the `count` rows of `designs` to solve next. The first rows have the known `values`.
+    """Choose up to `count` unsolved rows of `designs` to solve next, and return their row numbers.
 
-    The first choice has the best forecast. For the others, a Gaussian process learns how far to
-    trust the forecast, what each decision adds beyond it, and how the decisions interact. They have
-    the highest mean plus standard deviation. Each choice lowers the variance near it, which spreads
-    the rest.
+    The first rows are solved already, with the objectives `values`. `forecast` is a predicted gain
+    for every row, and the first choice has the best. The others have the highest mean plus standard
+    deviation in a Gaussian process that corrects the forecast by the values. Each choice lowers the
+    variance near it, which spreads the rest.
     """
     from scipy.spatial.distance import cdist  # Most runs need not wait for this import.
 

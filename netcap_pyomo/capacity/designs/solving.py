@@ -1,4 +1,7 @@
-"""Solve the continuous problem that one design leaves, warm from another design's optimum."""
+"""Optimise the continuous decisions once the integers and projects, a *design*, are fixed.
+
+Each search starts from the optimum of a similar design.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,8 +23,9 @@ from netcap_pyomo.parallel import JobContext
 class Outcome(NamedTuple):
     """The result of one design's search, in a form that can be sent between workers.
 
-    It describes the best feasible point. If `excess` is above 0 there was none, and it describes
-    the point that broke its limits least.
+    It describes the best feasible point, or else the point that broke its limits least. `excess` is
+    0 for a usable design. Otherwise it is the largest relative violation of a limit: at that point,
+    or by today's trips alone if `overload` is set.
     """
 
     objective: float
@@ -38,7 +42,12 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, search: Search, today: Bilevel) -> "Outcome":
-        """Summarise a design's search, and check that today's trips fit the design."""
+        """Summarise a design's search by its best point, or by the least infeasible if it has none.
+
+        A feasible design is also checked with today's trips alone, and counts as infeasible if they
+        overload it. The equilibrium is kept as a warm start only if the design shares the lower
+        level of `today`, the problem with nothing built.
+        """
         at = search.best or search.closest
         assert at is not None
         overload = None
@@ -64,7 +73,11 @@ class Outcome(NamedTuple):
         return self.ending[0] == "stopped"
 
     def trial(self, problem: Bilevel, today: Bilevel) -> Trial:
-        """Evaluate this outcome's decisions in `problem`, moved as little as its rules allow."""
+        """Evaluate this outcome's decisions in `problem`, moved just enough for its linear rules.
+
+        The stored equilibrium is the warm start if `problem` shares the lower level of `today`, the
+        problem with nothing built. Raises OverloadedError if no decisions meet the rules.
+        """
         upper = problem.upper
         decision = within_rules(upper, upper.decide(named=self.decisions))
         if decision is None:
@@ -77,13 +90,20 @@ class Outcome(NamedTuple):
 
 
 def _portable(equilibrium: Any) -> Any:
-    """Return an equilibrium without its flow system or logit routes, which every worker has."""
+    """Return a copy of an equilibrium that is cheap to send to another process.
+
+    It lacks the flow system and any logit routes, which every worker has already.
+    """
     paths = equilibrium.paths if isinstance(equilibrium.paths, PathSet) else None
     return replace(equilibrium, system=None, paths=paths)
 
 
 class DesignJob(NamedTuple):
-    """A design to solve, with the outcome of a similar design as its warm start."""
+    """A worker's task: optimise one design, starting from `near`, the outcome of a similar one.
+
+    `projects` are all the candidates, built or not. `is_thorough` asks for a full search with basin
+    hopping, in place of one rough run of SAB.
+    """
 
     design: Design
     projects: Sequence[Project]
@@ -92,9 +112,11 @@ class DesignJob(NamedTuple):
 
 
 def solve_design(job: DesignJob, context: JobContext) -> Outcome:
-    """Find the optimum of one design: by one rough climb, or by a thorough search.
+    """Optimise the continuous decisions, with the job's integers fixed and its projects built.
 
-    If the warm start leads to no feasible point, the search is made again from today's decisions.
+    It takes one rough run of SAB, or a full search if the job is thorough. If the warm start leads
+    to no feasible point, it tries again from the model's initial decisions. `context.shared` is the
+    problem with nothing built.
     """
     today: Bilevel = context.shared
     problem = open_design(today, job.projects, job.design)
@@ -107,7 +129,11 @@ def solve_design(job: DesignJob, context: JobContext) -> Outcome:
 
 
 def _search(start: Trial, is_thorough: bool) -> Search:
-    """Search one design from a start. If it leaves nothing to decide, the start is the answer."""
+    """Optimise the continuous decisions from `start`, and return the search.
+
+    It takes one rough run of SAB, or if `is_thorough` a checked search with basin hopping. If no
+    decision is free to move, the start is the answer, or SolverError is raised if it is undefined.
+    """
     problem = start.problem
     plan = problem.plan
     if problem.upper.is_settled:

@@ -32,10 +32,11 @@ _MOST_WALK_ENTRIES = 200_000
 
 
 class Space:
-    """The set of designs that meet the budget and those rules that hold no traffic.
+    """The designs that meet the `budget`, and the upper-level rules that do not depend on traffic.
 
-    No equilibrium is needed to tell whether a design is in it. `low`, `high`, `costs` and `scale`
-    are indexed as a `Design` is, and a matrix of designs has one in each row.
+    A design has a value for each integer decision, and then 1 or 0 for each project. No equilibrium
+    is needed to tell whether it is allowed. `low`, `high`, `costs` and `scale` are indexed as a
+    design is, and a matrix of designs has one in each row.
     """
 
     def __init__(self, upper: UpperLevel, projects: Sequence[Project], budget: float) -> None:
@@ -84,8 +85,9 @@ class Space:
     def listed(self, most: int) -> Floats | None:
         """Return every allowed design as a row, or None if there are more than `most`.
 
-        They are enumerated one decision at a time, and a partial design that already breaks a
-        rule is dropped.
+        They are enumerated one decision at a time, and a partial design that already breaks a rule
+        is dropped. It also gives up, with None, if the partial designs grow far more numerous than
+        `most`.
         """
         least = _least_terms(self._rows, self.low, self.high)
         designs = np.zeros((1, 0))
@@ -122,10 +124,11 @@ def _least_terms(rows: Floats, low: Floats, high: Floats) -> Floats:
 
 
 def within_rules(upper: UpperLevel, decision: Floats) -> Floats | None:
-    """Return the nearest decisions that are whole where they must be and meet the linear rules.
+    """Round the integer decisions, and move the result as little as the linear rules require.
 
-    Only rules that hold no traffic count. So a capacity that a rule ties to an integer follows that
-    integer at once. Returns None if there are no such decisions.
+    The rules are the upper level's linear constraints that do not depend on traffic, and distance
+    is the scaled ℓ1 norm. So a capacity that a rule ties to an integer follows that integer.
+    Returns None if no decisions within the bounds meet the rules.
     """
     decision = _rounded(upper, decision)
     rows, room = upper.linear_rules()
@@ -155,11 +158,14 @@ def _rounded(upper: UpperLevel, decision: Floats) -> Floats:
 def open_design(
     today: Bilevel, projects: Sequence[Project], design: Design, anew: bool = False
 ) -> Bilevel:
-    """Return the bilevel problem in which a design's projects are built and its integers pinned.
+    """Return the bilevel problem in which a design's projects are built and its integers fixed.
 
-    Its held and exempt limits are those of `today`. It shares today's lower level where larger
-    sizes are all that differs. The case is read again if `anew` is set, if a project adds a link,
-    or if there is a user's model file, which may read the sizes in any way.
+    `design` has the integers' values, and then 1 or 0 for each of `projects`. `today` is the
+    problem with nothing built. Limits that were dropped, or raised to today's load, because today's
+    trips break them stay as they are in `today`.
+
+    Its lower level is shared, unless projects are built and `anew` is set, one of them adds a link,
+    or there is a user's model file, which may read the sizes in any way.
     """
     upper = today.upper
     names = list(compress(upper.names, upper.is_integer))
@@ -178,6 +184,9 @@ def open_design(
 
 
 def _enlarge(added: dict[Place, float], upper: UpperModel) -> None:
-    """Add to the capacities and spaces of an upper-level model, by variable name and index."""
+    """Raise capacities and parking spaces in an upper-level Pyomo model, in place.
+
+    `added` maps each variable's name and index to the amount to add.
+    """
     for (name, index), amount in added.items():
         upper.model.component(name)[index].value += amount
