@@ -1,1 +1,1 @@
-"""Explain an optimum: its bottlenecks, the gains from enlarging them, and the way up to it."""
+"""Explain an optimum: its bottlenecks, their marginal gains, and whether lower demands fit too."""

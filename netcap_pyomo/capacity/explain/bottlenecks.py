@@ -41,9 +41,10 @@ def binding_limits(at: Trial) -> Ints:
 
 
 def linearise_optimum(at: Trial, with_kinks: bool) -> LocalModel | None:
-    """Build the linear model of an optimum, or return None if no limit binds there.
+    """Build the LP that approximates the problem near an optimum, or return None if no limit binds.
 
-    Looking for the kinks next to it costs an equilibrium for each. Logit routes have none.
+    `with_kinks` adds a row for each nearby kink, where a path enters or leaves use and the slopes
+    jump. Looking for one costs an equilibrium. Logit routes have none.
     """
     limits = binding_limits(at)
     if not len(limits):
@@ -59,8 +60,10 @@ def linearise_optimum(at: Trial, with_kinks: bool) -> LocalModel | None:
 def find_bottlenecks(model: LocalModel, one_sided: bool) -> list[Bottleneck]:
     """Price each limit that binds at an optimum, and list them by shadow price, highest first.
 
-    Gains come from the duals. Where those are not unique, `one_sided` asks for the exact one-sided
-    gains of the highest-priced limits. Tied limits always get them.
+    Each link, turn and car park also gets its gain per unit of added size, from the LP's duals.
+    Where those are not unique, `one_sided` asks for exact one-sided derivatives for the
+    highest-priced limits. Limits with identical slopes always get those, and share their price
+    evenly.
     """
     upper = model.at.problem.upper
     limits = model.limits

@@ -31,12 +31,13 @@ def project_gains(
 ) -> dict[tuple[int, ...], float]:
     """Find what groups of facilities gain when they are made 10% larger, by solving again.
 
-    Groups of limits are tried in the order of their forecast gains, until `count` of them have
-    gained something. The result has the gain of each group tried. That is 0 if it is a loss, if it
-    is too small to tell from the search's error, or if today's trips would then cause an overload.
+    `forecasts` maps each group, a tuple of limit numbers, to its predicted gain over the optimum
+    `best`. Those above 0 are tried, highest first, until `count` have gained or three times as many
+    are tried. The result has each group whose search converged. Its gain is 0 if it is a loss, is
+    within the search's error, or if today's trips would then cause an overload.
 
-    If `is_capped`, each group gets one climb, and all climbs share an allowance of equilibria. The
-    clock has no say, so a run stays repeatable. Otherwise each group gets a whole search.
+    If `is_capped`, each group gets one run of SAB, and all share an allowance of equilibria.
+    Otherwise each gets a whole search. A solver failure or the time limit ends the work early.
     """
     problem = best.problem
     control = problem.control
@@ -68,7 +69,11 @@ def project_gains(
 
 
 def _usable_gain(before: Trial, after: Trial) -> float:
-    """Return the gain between two optima, or 0 if it is negligible or brings an overload today."""
+    """Return the rise in the objective from the optimum `before` an enlargement to that `after` it.
+
+    It is 0 if it is negative or negligible, or if today's trips alone overload the network after
+    the change but not before.
+    """
     gain = after.objective - before.objective
     if gain <= RESOLUTION * before.objective_scale:
         return 0.0
@@ -84,14 +89,21 @@ def limits_after_projects(best: Trial, limits: Sequence[int]) -> Floats:
 
 
 def enlarged(best: Trial, limits: Sequence[int], share: float) -> tuple[Search, Trial]:
-    """Return a search with those facilities larger by a share, and `best` as its start."""
+    """Set up a new search on the problem with the facilities of `limits` larger by `share`.
+
+    Returns the search, which has not run yet, and a start for it: the decisions of `best`,
+    evaluated in the enlarged problem.
+    """
     problem, decision = _enlarged_problem(best, limits, share)
     search = Search(problem)
     return search, search.evaluate(decision, best)
 
 
 def _enlarged_problem(best: Trial, limits: Sequence[int], share: float) -> tuple[Bilevel, Floats]:
-    """Return the problem with those limits' facilities larger by a share, and `best`'s decision."""
+    """Return the problem with the facilities of `limits` larger by `share`, and decisions for it.
+
+    The decisions are those of `best`, with any decided size among those facilities enlarged too.
+    """
     upper = best.problem.upper
     inputs = best.equilibrium.inputs
     decision = best.decision
@@ -106,7 +118,7 @@ def _enlarged_problem(best: Trial, limits: Sequence[int], share: float) -> tuple
 
 
 def _enlarge(name: str, index: Any, added: float, upper: UpperModel) -> None:
-    """Amend an upper-level model by adding to one capacity or number of spaces.
+    """Raise the capacity or spaces `name[index]` by `added`, in an upper-level Pyomo model.
 
     If that size is a decision, the addition comes on top of it. Its bounds then move up, and the
     objective and the rules that do not depend on traffic see the size without the addition.

@@ -1,4 +1,7 @@
-"""Put together what is reported about an optimum: its check, its bottlenecks and its growth."""
+"""Put together what is reported about an optimum: its verification, bottlenecks and growth check.
+
+The growth check tests whether the limits also hold at smaller shares of the optimum's trips.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +24,11 @@ from netcap_pyomo.capacity.search import Search
 
 @dataclass(frozen=True)
 class Explanation:
-    """A search's best point, solved again from cold, with the limits that bind there."""
+    """A search's best point, solved again from cold, with the limits that bind there.
+
+    `has_unique_prices` is False if their shadow prices are degenerate. `growth` tells whether the
+    limits also hold at smaller shares of the point's trips.
+    """
 
     best: Trial
     bottlenecks: list[Bottleneck]
@@ -30,7 +37,7 @@ class Explanation:
 
 
 def explain(search: Search, rechecks: int, may_improve: bool) -> Explanation:
-    """Verify a search's best point, price its bottlenecks, and check the way up to it.
+    """Verify a search's best point, price its bottlenecks, and check that fewer trips fit too.
 
     The gains of `rechecks` bottlenecks are confirmed by solving again. If that shows a better
     optimum and `may_improve` is set, the search moves there, and that optimum is explained.
@@ -53,7 +60,11 @@ def explain(search: Search, rechecks: int, may_improve: bool) -> Explanation:
 
 
 def _explain_best(search: Search, rechecks: int) -> tuple[Explanation, list[Resolved]]:
-    """Explain the search's present best point, and solve again for the most valuable gains."""
+    """Verify the search's best point, price its bottlenecks, and check that fewer trips fit too.
+
+    Also returns the results of solving again with each of up to `rechecks` bottlenecks slightly
+    larger. There are none if the search was stopped, or its optimum is not known closely.
+    """
     assert search.best is not None
     control = search.problem.control
     has_finished = search.status != "stopped"

@@ -25,7 +25,10 @@ _NEAR_LIMIT = 0.02
 
 
 class Sample(NamedTuple):
-    """The fullest limit, by name, when every origin makes a `share` of its optimal trips."""
+    """The fullest link, turn or car park when each origin produces a `share` of its optimal trips.
+
+    `limit` is its name, and `peak_utilization` its load over its limit.
+    """
 
     share: float
     peak_utilization: float
@@ -33,13 +36,16 @@ class Sample(NamedTuple):
 
     @property
     def breaks_limit(self) -> bool:
-        """Whether that limit is exceeded."""
+        """Whether the fullest link, turn or car park is over its limit, beyond the tolerance."""
         return self.peak_utilization > 1 + VERIFIED
 
 
 @dataclass
 class Growth:
-    """The samples of a growth check, and whether all that were planned were solved."""
+    """The result of checking the limits at shares of an optimum's productions, from 0 to 1.
+
+    `complete` is False if the check was cut short.
+    """
 
     samples: list[Sample] = field(default_factory=list)
     complete: bool = False
@@ -51,7 +57,11 @@ class Growth:
 
 
 def check_growth(best: Trial) -> Growth:
-    """Scale an optimum's productions from 100% down to 0, and find where a limit first breaks."""
+    """Check whether the limits also hold when an optimum's productions are all scaled down.
+
+    It solves equally spaced shares from 100% to 0, and locates the lowest that breaks a limit by
+    bisection. The time limit or a solver failure leaves the result incomplete.
+    """
     growth = Growth()
     near = best
     try:
@@ -78,7 +88,11 @@ def check_growth(best: Trial) -> Growth:
 
 
 def _add_sample(growth: Growth, best: Trial, share: float, near: Trial) -> Trial:
-    """Solve a share of the best productions, warm from `near`. Add its sample, and return it."""
+    """Solve the equilibrium with `share` of the productions of `best`, and return that trial.
+
+    Its fullest limit is appended to `growth`. `near` is the warm start. The solve is rough unless
+    that limit is close to binding.
+    """
     problem = best.problem
     upper = problem.upper
     problem.control.check()

@@ -23,11 +23,11 @@ _PENALTY = 1e4
 
 
 class LocalModel:
-    """The upper level, linearised in a small box around an optimum.
+    """The upper level as an LP in a small box around the optimum `at`, for sensitivity analysis.
 
-    `tangents` has a row for each binding limit, and then one for each kink that has been found.
-    `input_slopes` has the same rows, with a column for each input of the lower level, and
-    `objective_slopes` is the objective's row of that kind.
+    `tangents` has a row for each of the binding `limits`, and then one for each kink found, where
+    the slopes jump. `input_slopes` has the same rows, with a column for each input of the lower
+    level, and `objective_slopes` is the objective's row of that kind.
     """
 
     def __init__(self, at: Trial, limits: Ints) -> None:
@@ -41,7 +41,10 @@ class LocalModel:
         self._unshifted_step: Floats | None = None
 
     def solve(self, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """Return the LP's best step and its rows' duals, with `shift` added to the excesses."""
+        """Solve the LP around the optimum, and return its best step and the duals of its rows.
+
+        `shift` tightens each row by that share of its limit.
+        """
         at = self.at
         # A limit that is met to within the search's tolerance counts as met exactly.
         is_on_limit = self.tangents.excess > -10 * FEASIBLE
@@ -52,7 +55,7 @@ class LocalModel:
             return self._lp.maximise(at.gradient, down, up, rows, _PENALTY * at.objective_scale)
 
     def add_kink(self) -> bool:
-        """Look for a kink of the loads next to the optimum, and keep the LP on this side of it.
+        """Look for a kink (a jump in slopes) by the optimum, and keep the LP on this side of it.
 
         There is one if the LP's step breaks a limit at the true equilibrium, and the slopes there
         differ from those here. Across a kink the slopes of all limits change by multiples of one
@@ -103,7 +106,11 @@ class LocalModel:
         return bool(rank == len(self.limits))
 
     def optimum_slopes(self, inputs: list[int]) -> Floats:
-        """Return how the optimal decisions move per unit added to each of those inputs."""
+        """Return how the optimal decisions move per unit added to each of those inputs.
+
+        `inputs` are positions among the lower level's inputs, such as capacities, and all rise
+        together. The result is a one-sided derivative for each decision.
+        """
         if self._unshifted_step is None:
             self._unshifted_step = self.solve()[0]
         slopes = self.input_slopes[:, inputs].sum(1)
@@ -111,9 +118,10 @@ class LocalModel:
         return (self.solve(added * slopes)[0] - self._unshifted_step) / added
 
     def gain_from(self, inputs: list[int]) -> float:
-        """Return the optimum's gain per unit added to each of those inputs of the lower level.
+        """Return the optimal objective's gain when all these lower-level inputs rise by one unit.
 
-        This is a one-sided derivative, so unlike a dual it is also right at a degenerate optimum.
+        `inputs` are their positions. This is a one-sided derivative, so unlike a dual it is also
+        right at a degenerate optimum.
         """
         through_decisions = self.at.gradient @ self.optimum_slopes(inputs)
         gain = through_decisions + self.objective_slopes[inputs].sum()

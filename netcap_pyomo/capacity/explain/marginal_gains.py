@@ -30,16 +30,18 @@ class Resolved(NamedTuple):
 
     @property
     def surprise(self) -> float:
-        """The gain less the one that the slopes give, or 0 if the two agree to about 5%."""
+        """The gain found by solving again less the predicted gain, or 0 if within about 5%."""
         difference = self.gain - self.bottleneck.gain
         size = max(abs(self.gain), self.bottleneck.shadow_price, 0.2)
         return difference if abs(difference) > 0.05 * size else 0.0
 
 
 def resolve_gains(model: LocalModel, bottlenecks: list[Bottleneck], count: int) -> list[Resolved]:
-    """Solve again with each of the `count` most valuable links and car parks 0.1% larger.
+    """Check marginal gains by solving again, with one bottleneck at a time 0.1% larger.
 
-    One is left out if its gain is too small to measure, or if its optimum is not found closely.
+    It takes the `count` links, turns and car parks with the highest predicted gains at the optimum
+    of `model`. One is left out if its gain is too small to measure, or if its optimum is not found
+    closely. A solver failure or the time limit ends the list early.
     """
     best = model.at
     problem = best.problem
@@ -64,7 +66,11 @@ def resolve_gains(model: LocalModel, bottlenecks: list[Bottleneck], count: int) 
 
 
 def _enlarged_search(model: LocalModel, bottleneck: Bottleneck, added: float) -> Search:
-    """Search for the optimum with `added` more capacity or spaces at one bottleneck."""
+    """Find the optimum with one bottleneck 0.1% larger, and return the finished search.
+
+    `added` must be that 0.1% in units of capacity or spaces. The linear `model` of the old optimum
+    predicts the new one, and short runs of SAB correct that.
+    """
     best = model.at
     search, start = enlarged(best, [bottleneck.limit], _ENLARGEMENT)
     size = best.problem.upper.size_of[bottleneck.limit]
@@ -79,10 +85,11 @@ def _enlarged_search(model: LocalModel, bottleneck: Bottleneck, added: float) ->
 
 
 def adopt_better_optimum(search: Search, resolved: list[Resolved]) -> bool:
-    """Move a search on to a better local optimum, if solving again has pointed to one.
+    """Move a search to a better local optimum, if a check of its marginal gains has pointed to one.
 
-    A gain well above what the slopes give can mean that the enlarged problem was solved on a higher
-    hill. A climb from there, without the enlargement, tells. Returns whether the search has moved.
+    `resolved` holds the optima with one bottleneck slightly enlarged. A gain well above the
+    predicted one can mean that such an optimum lies on a higher hill. A local search from there,
+    without the enlargement, tells. Returns whether the search has moved.
     """
     best = search.best
     assert best is not None
@@ -108,7 +115,7 @@ def adopt_better_optimum(search: Search, resolved: list[Resolved]) -> bool:
 
 
 def announce_surprises(best: Trial, resolved: list[Resolved]) -> None:
-    """Give a notice for each gain that solving again finds far from what the slopes give."""
+    """Warn of each bottleneck whose gain, when solved again, is far from the predicted one."""
     problem = best.problem
     if problem.is_smooth:
         cause = "Another limit binds before it is 0.1% larger."
