@@ -34,8 +34,9 @@ def overload_by_fixed_demand(at: Trial) -> Overload | None:
     """Find the worst overload that today's trips alone would cause under a trial's decisions.
 
     Productions are set to 0 and a demand multiplier to at most 1. Capacities, spaces, prices and
-    tolls stay as the trial has them. Held limits count at their held value, and exempt ones not at
-    all. Returns None if today's trips fit.
+    tolls stay as the trial has them. Only links, turns and car parks count, with their limits as
+    enforced: any that was raised to today's load stays raised, and exempt ones are ignored. Returns
+    None if today's trips fit.
     """
     problem = at.problem
     upper = problem.upper
@@ -50,7 +51,11 @@ def overload_by_fixed_demand(at: Trial) -> Overload | None:
 
 
 def _assigned(at: Trial, decision: Floats) -> Trial:
-    """Solve the equilibrium at a decision, closely enough to tell whether a limit breaks."""
+    """Solve the equilibrium at a decision, closely enough to tell whether a limit breaks.
+
+    `at` supplies only the problem. The solve starts from the equilibrium of the fixed trips alone,
+    and stays rough if every facility has room to spare.
+    """
     problem = at.problem
     inputs = problem.upper.inputs(decision)
     equilibrium = problem.baselines.fixed_only

@@ -22,7 +22,10 @@ _MOST_CUTS_PER_PROBE = 40
 
 
 class Ascent(NamedTuple):
-    """A point that is better than the one checked, and the radius within which it was found."""
+    """A point that is better than the one checked, and the radius within which it was found.
+
+    The radius is the half-width of a box, in units of each decision's scale.
+    """
 
     point: Any
     radius: float
@@ -31,9 +34,12 @@ class Ascent(NamedTuple):
 def find_ascent(search: AnySearch, at: Point, min_gain: float = 0.0) -> Ascent | None:
     """Look for a point near `at` that gains more than a share `min_gain` of the objective.
 
-    Returns None if there is none, so that `at` is a local optimum to that precision. The share is
-    the plan's by default. Any added excess is charged at twice its limit's shadow price. Raises
-    SolverError if the slopes predict such a gain, but the lower level has no solution on the way.
+    It probes LP steps in ever smaller boxes, and offers each probe to `search`. The point found may
+    break limits, but its gain must outweigh a charge of at least twice their shadow prices. A
+    `min_gain` of 0 means the plan's.
+
+    Returns None if there is no such point, so that `at` is a local optimum to that precision.
+    Raises SolverError if the last probe that promised a gain could not be solved.
     """
     control = at.problem.control
     wanted = (min_gain or at.problem.plan.min_gain) * at.objective_scale

@@ -51,7 +51,7 @@ def jacobian_error(at: Trial) -> float:
     """Return the largest relative error of the Jacobians, measured by finite differences.
 
     This is the strict check of `validate`. It takes random directions at random points with fewer
-    trips than `at`. The error is infinite if no equilibrium could be solved for a difference.
+    trips than `at`. The error is infinite if some difference could be solved at no step length.
     """
     random = np.random.default_rng(0)
     errors = [0.0]
@@ -66,7 +66,8 @@ def slopes_doubt(at: Trial) -> str | None:
     """Return a warning if finite differences contradict the slopes near a point, and else None.
 
     This is the rough check that a search must pass to count as converged. Wrong slopes fail at
-    every point, so one point at which they pass is enough.
+    every point, so one point at which they pass is enough. There is also a warning if no point
+    nearby could be checked.
     """
     random = np.random.default_rng(0)
     least_error = np.inf
@@ -92,8 +93,9 @@ def _nearby_point(
 ) -> Trial:
     """Solve the equilibrium at a random point near `at`, which is unlikely to lie on a kink.
 
-    Each production falls by up to the share `distance`. Every other decision moves away from its
-    nearer bound, by up to a tenth of that share of its scale.
+    Each production, and any demand multiplier, falls by up to the share `distance`. Every other
+    decision moves away from its nearer bound, by up to a tenth of that share of its scale. `gap` is
+    the relative gap to solve to, or None for the profile's.
     """
     problem = at.problem
     upper = problem.upper
@@ -106,9 +108,10 @@ def _nearby_point(
 
 
 def _inward_direction(at: Trial) -> Floats:
-    """Return a direction in which every decision has room to move, in units of its scale.
+    """Return a move of plus or minus one scale (typical magnitude) in each decision that is free.
 
-    Productions rise, other decisions head for their further bound, and fixed ones stay put.
+    It is plus for productions and the demand multiplier. Other decisions head for their further
+    bound, and those with equal bounds get 0.
     """
     upper = at.problem.upper
     sign = np.where(upper.high - at.decision < at.decision - upper.low, -1, 1)
@@ -119,7 +122,9 @@ def _slope_errors(base: Trial, random: np.random.Generator, is_strict: bool) -> 
     """Yield the relative errors of the derivatives at `base`, in random directions.
 
     Each kind of decision, such as productions or prices, gets a direction to itself, so that an
-    error in one kind cannot hide behind the larger slopes of another.
+    error in one kind cannot hide behind the larger slopes of another. Each direction yields two
+    errors: of adjoint against forward sensitivities, and against finite differences. `is_strict`
+    takes finer differences, and judges the worst entry in place of the sum.
     """
     upper = base.problem.upper
     rows = _rows_to_check(base)
@@ -152,8 +157,9 @@ def _adjoint_error(
 ) -> float:
     """Return the relative difference between the adjoint and the forward sensitivities.
 
-    SAB uses the Jacobian J both by rows and by columns. For random weights w, this compares
-    (w J) · change with w · forward, where `forward` is J · change.
+    SAB uses the equilibrium's Jacobian J at `base` both by rows and by columns. `change` is a
+    change in the lower level's inputs, and `forward` is J · change. For random weights w, this
+    compares (w J) · change with w · forward.
     """
     weights = random.random(len(forward))
     every_input = sp.eye_array(len(change), format="csc")
@@ -165,11 +171,12 @@ def _adjoint_error(
 def _finite_difference_error(
     base: Trial, direction: Floats, rows: Ints, slopes: Floats, is_strict: bool
 ) -> float:
-    """Return the relative error of directional derivatives, at the step length that fits best.
+    """Return the relative error of derivatives along `direction`, against finite differences.
 
-    `slopes` holds the derivatives of the equilibrium's responses, and then those of the limits and
-    the objective in `rows`. The strict check takes second-order one-sided differences and judges
-    the worst entry. The rough one takes first-order differences and judges the sum of the errors.
+    `slopes` holds those at `base`: of the equilibrium's responses, and then of the limits and the
+    objective in `rows`. The strict check takes second-order one-sided differences and judges the
+    worst entry. The rough one takes first-order differences and judges the sum of the errors. The
+    step length that fits best counts, and the error is infinite if none could be solved.
     """
     values = _checked_values(base, rows)
     # Flows, costs, limits and the objective have different units, so each group is judged alone.
@@ -178,6 +185,7 @@ def _finite_difference_error(
     group_starts = [costs.start, costs.stop, max(costs.stop, len(slopes) - 1)]
 
     def group_norms(entries: Floats) -> Floats:
+        """Return a norm of each group of entries: flows, costs, limits, and the objective."""
         groups = (np.append(group, 0.0) for group in np.split(entries, group_starts))
         return np.array([np.linalg.norm(group, np.inf if is_strict else 1) for group in groups])
 
@@ -207,10 +215,10 @@ def _undetermined_part(
 ) -> Floats:
     """Return the part of a difference between two sets of slopes that is due to non-unique flows.
 
-    Shifts between the routes in use at `base` and `trials` are fitted by least squares to the
-    difference in the loads. The result is what those shifts do to the loads with constant costs,
-    and through them to the limits and the objective in `rows`. It equals the whole difference only
-    if the shifts change no other load. So a wrong slope still shows, also where a cost is constant.
+    `difference` is by response, and then by the limits and objective in `rows`. Shifts between the
+    routes in use at `base` and `trials` are fitted by least squares to its loads. The result is
+    what those shifts do to the loads with constant costs, and through them to `rows`. So a wrong
+    slope still shows, also where a cost is constant. With logit routes the result is 0.
     """
     problem, equilibrium = base.problem, base.equilibrium
     if problem.case.routes.is_logit:  # A logit determines the flow on every route.
@@ -245,7 +253,10 @@ def _detours_in_use(equilibria: Sequence[Equilibrium]) -> sp.csc_array:
 
 
 def _solve_at(base: Trial, decision: Floats, gap: float | None) -> Trial:
-    """Solve the equilibrium at a decision, which may be out of bounds, starting from `base`."""
+    """Solve the equilibrium at a decision, which may be out of bounds, starting from `base`.
+
+    `gap` is the relative gap to solve to, or None for the profile's.
+    """
     problem = base.problem
     problem.control.check()
     equilibrium = problem.lower.solve(problem.upper.inputs(decision), base.equilibrium, gap)
@@ -253,5 +264,9 @@ def _solve_at(base: Trial, decision: Floats, gap: float | None) -> Trial:
 
 
 def _checked_values(at: Trial, rows: Ints) -> Floats:
-    """Return an equilibrium's responses, and then the limits and the objective in `rows`."""
+    """Return the values whose derivatives are checked at a trial, as one vector.
+
+    They are the equilibrium's responses (flows and costs), and then for each of `rows` that limit's
+    utilization, or the objective for `OBJECTIVE`.
+    """
     return np.append(at.equilibrium.response, np.append(1 + at.excess, at.objective)[rows])

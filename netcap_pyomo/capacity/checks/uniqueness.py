@@ -50,7 +50,12 @@ def note_ties(at: Trial, limits: Iterable[int]) -> None:
 
 
 def undetermined_limits(at: Trial, limits: Iterable[int]) -> list[int]:
-    """Return those of the limits whose flow is not unique at this trial's equilibrium."""
+    """Return those of the limits whose flow is not unique at this trial's equilibrium.
+
+    That happens where a load's cost is constant, and its trips have another equally short route.
+    Only the first `_MOST_LIMITS` limits on such loads are examined. With logit routes the list is
+    empty.
+    """
     problem, equilibrium = at.problem, at.equilibrium
     limits = list(limits)
     if problem.case.routes.is_logit or not limits:
@@ -72,8 +77,8 @@ def undetermined_limits(at: Trial, limits: Iterable[int]) -> list[int]:
 def has_flat_cost(statement: Statement, equilibrium: Equilibrium, wanted: Bools) -> Bools:
     """By load: whether its cost is constant just above or just below its value at an equilibrium.
 
-    Terms that couple several variables are costly to examine, and are left out unless one of the
-    `wanted` loads seems flat without them.
+    Cost terms that couple several variables are slow to examine. They are left out unless a load
+    marked in `wanted` seems flat without them, so only the answers for those loads are sure.
     """
     load, step = equilibrium.load, _STEP * equilibrium.system.flow_scale
     costs = statement.costs.load_costs(equilibrium.inputs)
@@ -85,9 +90,11 @@ def has_flat_cost(statement: Statement, equilibrium: Equilibrium, wanted: Bools)
 
 
 def _is_flat_in_whole_model(statement: Statement, equilibrium: Equilibrium, step: float) -> Bools:
-    """By load: whether the objective's slope by it stays the same as all loads rise, or fall.
+    """Mark the loads whose cost is constant, judged by the lower level's whole Pyomo objective.
 
-    A load that a binding constraint of the lower level holds in place does not count as flat.
+    A load's cost is that objective's derivative by it. It is constant if it stays the same when all
+    loads rise, or all fall, by up to `step`. A load that is alone in a binding side constraint is
+    not marked.
     """
     lower, system = statement.live, equilibrium.system
     inputs = system.with_stand_ins(equilibrium.inputs)
@@ -96,6 +103,7 @@ def _is_flat_in_whole_model(statement: Statement, equilibrium: Equilibrium, step
     unknowns[: len(lower.choices)] = np.maximum(unknowns[: len(lower.choices)], NO_LOAD)
 
     def slopes(expression: object, load: Floats) -> Floats:
+        """Return an expression's derivative by each load, at those values of the loads."""
         values = np.concatenate([inputs.vector, np.maximum(load, NO_LOAD), unknowns])
         with temporary_values([*lower.inputs, *lower.responses], values):
             found = slopes_of(expression, lower.integrands, others)[1]
@@ -114,9 +122,10 @@ def _is_flat_in_whole_model(statement: Statement, equilibrium: Equilibrium, step
 
 
 def _can_change(equilibrium: Equilibrium, weights: Floats, is_flat: Bools) -> bool:
-    """Tell whether shifts between shortest paths can change weights · loads, and no rising load.
+    """Tell whether the weighted sum of loads, weights · loads, can differ between equilibria.
 
-    They cannot if that sum's change is a linear combination of the changes in the rising loads.
+    It can if shifts of trips between equally short paths change it, while they change only loads
+    whose cost is constant, which `is_flat` marks. A least-squares fit tests that.
     """
     system = equilibrium.system
     paths = _with_ways_round(equilibrium, weights, is_flat)
@@ -138,7 +147,12 @@ def _can_change(equilibrium: Equilibrium, weights: Floats, is_flat: Bools) -> bo
 
 
 def _with_ways_round(equilibrium: Equilibrium, weights: Floats, is_flat: Bools) -> PathSet:
-    """Return an equilibrium's paths, and the nearly shortest ones that avoid the weighted loads."""
+    """Return an equilibrium's paths, plus any nearly shortest ones that avoid certain loads.
+
+    The loads to avoid are those with nonzero `weights`. Shortest paths are sought with a small
+    surcharge on them, and a smaller one on new arcs whose cost rises with flow (loads not marked
+    `is_flat`).
+    """
     system, paths = equilibrium.system, equilibrium.path_set
     longest = equilibrium.pair_cost.max() or 1.0
     is_avoided = abs(system.arc_cost) @ np.abs(weights) > 0

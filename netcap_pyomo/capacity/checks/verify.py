@@ -18,8 +18,9 @@ _SAME_LOAD_COST = 1e-9
 def verified(found: Trial) -> Trial:
     """Solve a trial's equilibrium again from a cold start, and check it against every limit.
 
-    Returns the new trial. If that breaks a limit only because the flows are not unique, it returns
-    `found` with a notice. If it breaks one for any other reason, it raises SolverError.
+    Returns the new trial, unless that breaks a limit which `found` meets. If the costs agree, the
+    flows are then merely not unique, and it returns `found` with a notice. Otherwise it raises
+    SolverError, as it does if the solver's shortest paths are wrong.
     """
     problem = found.problem
     problem.control.report("checking the answer from a cold start")
