@@ -20,7 +20,10 @@ _PERTURBATIONS = 4
 
 
 def all_paths(statement: Statement, most: int = MOST_LISTED) -> PathSet | None:
-    """Return every path that travellers could take, or None if there are more than `most`."""
+    """Return every path that travellers could take, or None if there are more than `most`.
+
+    With logit routes they are the case's route set.
+    """
     case = statement.case
     commodities = statement.system.commodities
     try:
@@ -39,8 +42,9 @@ def cheaper_paths(
 ) -> PathSet:
     """Find the shortest paths that a set of paths lacks: the pricing step of column generation.
 
-    `cost` is indexed by load. An O-D pair gets a new path only if that is cheaper than all of the
-    pair's `known` paths by more than the share `margin`.
+    `cost` has the cost of each load, such as a link's flow. An O-D pair gets a new path only if
+    that is cheaper than all of the pair's `known` paths by more than the share `margin`. Only the
+    new paths are returned.
     """
     arc_cost = np.maximum(system.arc_cost @ cost, 0)
     shortest = ShortestPaths(system.commodities, arc_cost)

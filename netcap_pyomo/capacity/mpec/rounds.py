@@ -56,7 +56,8 @@ def run_mpec(search: Search, at: Trial, local: bool = False) -> Search:
     """Search for a local optimum of the MPEC from the point `at`, and record it in `search`.
 
     It takes no steps by SAB or by the Jacobians, so it is an independent check on them. A `local`
-    search starts with a tight relaxation, which keeps it near `at`.
+    search starts with a tight relaxation, which keeps it near `at`. Raises SolverError if the case
+    has too many O-D pairs.
     """
     problem = search.problem
     pairs = len(at.equilibrium.system.path_size)
@@ -83,7 +84,11 @@ class _RoundEnd(NamedTuple):
 
 
 class _RelaxationMethod:
-    """The state of one local search on the MPEC: its point, its paths and its relaxation ε."""
+    """One local search on the MPEC, by relaxing complementarity by a falling ε and adding paths.
+
+    It keeps the present point, paths and ε, and records its results in `search`. A `local` one
+    begins with a small ε, which keeps it near `start`.
+    """
 
     def __init__(self, search: Search, start: Trial, local: bool) -> None:
         problem = search.problem
@@ -101,7 +106,12 @@ class _RelaxationMethod:
         """Set when tied paths have been added: the next stage must beat it, or the search ends."""
 
     def run(self) -> Search:
-        """Solve the MPEC in rounds until no paths are left to add, and return the ended search."""
+        """Solve the MPEC in rounds until no paths are left to add, and return the ended search.
+
+        Each round tightens the relaxation over one set of paths. The status is "converged", or
+        "stalled" if no feasible point matches the relaxed optimum or IPOPT keeps failing, or
+        "stopped" at the profile's `max_rounds`.
+        """
         search = self._search
         failures = 0
         for _ in range(self._settings.max_rounds):
@@ -126,8 +136,10 @@ class _RelaxationMethod:
     def _run_round(self) -> _RoundEnd | None:
         """Solve the MPEC over the present paths, cutting the relaxation tenfold after each solve.
 
-        The round ends at the last relaxation, or once IPOPT fails or a path is missing. Returns
-        None if the tied paths that were added for this round gain nothing.
+        The true equilibrium at each solution is offered to the search. The round ends at the last
+        relaxation, or once IPOPT does not finish or a cheaper path is missing. Returns None if the
+        round was begun only to try paths that tie with the shortest, and its first solve gains
+        nothing.
         """
         search = self._search
         last_relaxation = 1.01 * self._settings.last_relaxation  # Division by 10 is inexact.
@@ -162,7 +174,11 @@ class _RelaxationMethod:
         return _RoundEnd(solution, missing, is_converged, was_warm=duals is not None)
 
     def _build(self) -> RelaxedMpec:
-        """Build the relaxed MPEC over the present paths, with the present point as its start."""
+        """Build the relaxed MPEC over the present paths, with the present point as its start.
+
+        If the MPEC is undefined there, the present point first moves to slightly higher
+        productions.
+        """
         problem = self._search.problem
         with problem.control.phase("build"):
             mpec = RelaxedMpec(self._at, self._paths, self._settings.form)
@@ -176,7 +192,8 @@ class _RelaxationMethod:
     def _solve_stage(self, mpec: RelaxedMpec, duals: Floats | None) -> Solution:
         """Solve the MPEC once by IPOPT at the present relaxation, and keep the solution in `mpec`.
 
-        `duals` are the multipliers of the last solve, for a warm start.
+        `duals` are the multipliers of the last solve, for a warm start. Raises SolverError if IPOPT
+        fails outright; a solve that is merely unfinished is returned.
         """
         control = self._search.problem.control
         control.report("MPEC" if mpec.is_exact else f"MPEC at relaxation {self._relaxation:.0e}")
@@ -196,7 +213,11 @@ class _RelaxationMethod:
         return solution
 
     def _add_tied_paths(self) -> bool:
-        """Add the paths that tie with the shortest at the best point; tell whether any were new."""
+        """Add the paths that tie with the shortest at the best point; tell whether any were new.
+
+        It also sets the objective that the next solve must beat for the search to go on. With logit
+        routes it does nothing, and returns False.
+        """
         if self._search.problem.is_smooth:
             return False
         best = (self._search.best or self._at).equilibrium
@@ -206,7 +227,10 @@ class _RelaxationMethod:
         return len(self._paths) > count
 
     def _end_as_stalled(self, solution: Solution) -> Search:
-        """End a search in which IPOPT keeps failing. Raise SolverError if it has added no trips."""
+        """End as "stalled" a search in which IPOPT keeps failing, with a notice of its message.
+
+        Raises SolverError instead if no feasible point with any variable trips has been found.
+        """
         search = self._search
         message = f"{self._backend.name} did not finish the MPEC: {solution.message}."
         if search.best is None or not search.best.equilibrium.inputs.production.any():
@@ -241,7 +265,8 @@ def true_equilibrium(search: Search, decision: Floats, near: Trial) -> Trial:
 def _offer_fewer_trips(search: Search, at: Trial) -> None:
     """If a point breaks a limit only slightly, look for a feasible one with a few trips less.
 
-    A relaxed MPEC leaves such an excess. The search keeps the feasible point if it is its best.
+    A relaxed MPEC leaves such a violation. All productions are cut by a few growing shares, and the
+    search keeps a feasible point if it is its best.
     """
     if at.is_feasible or not at.max_excess < _SLIGHT_EXCESS:
         return
@@ -255,9 +280,10 @@ def _offer_fewer_trips(search: Search, at: Trial) -> None:
 def _ipopt_options(relaxation: float, mpec: RelaxedMpec, is_warm: bool) -> Options:
     """Return IPOPT's options for one solve of the relaxed MPEC.
 
-    The barrier parameter falls with the relaxation, and the solve ends on the central path. With a
-    smaller one, the iterates would follow the curved bounds on the products in tiny steps. The
-    scaled objective grows with the number of O-D pairs, and so the barrier parameter does too.
+    `is_warm` says that it starts from an earlier solve's multipliers. The barrier parameter falls
+    with the `relaxation`, and the solve ends on the central path. With a smaller one, the iterates
+    would follow the curved complementarity bounds in tiny steps. The scaled objective grows with
+    the number of O-D pairs, and so the barrier parameter does too.
     """
     pairs = len(mpec.model.pairs)
     accuracy = _FINEST_ACCURACY if mpec.is_exact else relaxation

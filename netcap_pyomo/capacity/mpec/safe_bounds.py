@@ -1,9 +1,10 @@
 """Prepares a Pyomo model for a global solver, so that rounding errors cut off no solution.
 
 A global solver prunes by interval arithmetic, and a logit magnifies the least error there. If a
-priced-out destination's trips are bounded below by 1e-16 in place of 0, then q = o exp(ℓ) gives
-ℓ ≥ −40, although ℓ may truly be −700. Every equilibrium is then ruled out. Both functions here
-only enlarge the feasible set, so a bound on the changed model holds for the original.
+priced-out destination's trips are bounded below by 1e-16 in place of 0, then its log share is
+bounded below by about −40, although it may truly be −700. Every equilibrium is then ruled out.
+Neither public function here cuts off a feasible point, so a bound on the changed model holds for
+the original.
 """
 
 from collections import defaultdict, deque
@@ -57,7 +58,11 @@ def tighten_bounds(m: Any) -> None:
 
 
 def _tighten_by_row(row: Any, variables: list[Any], scaling_factor: Any) -> list[Any]:
-    """Tighten the bounds of one constraint's variables, and return those that moved notably."""
+    """Tighten the bounds of one constraint's variables, and return those that moved notably.
+
+    `variables` are those in the Pyomo constraint `row`. Each new bound is loosened by a safety
+    margin, in the units that the suffix `scaling_factor` gives.
+    """
     before = [_interval(variable) for variable in variables]
     try:
         fbbt(row)
@@ -76,7 +81,10 @@ def _tighten_by_row(row: Any, variables: list[Any], scaling_factor: Any) -> list
 
 
 def _loosened(lower_bound: float, unit: float) -> float:
-    """Move a lower bound down by the safety margin, but not from 0 or above to below 0."""
+    """Move a lower bound down by the safety margin, but not from 0 or above to below 0.
+
+    The margin is a small share of the bound's magnitude plus `unit`, the variable's typical size.
+    """
     lowered = lower_bound - _BOUND_MARGIN * (unit + abs(lower_bound))
     return max(lowered, 0.0) if lower_bound >= 0 else lowered
 
@@ -88,7 +96,7 @@ def _interval(variable: Any) -> tuple[float, float]:
 
 
 def widen_nonlinear_equations(m: Any) -> None:
-    """Turn each nonlinear equation g = b into the narrow band b − δ ≤ g ≤ b + δ.
+    """Turn each nonlinear equation of a Pyomo model into a range that allows a tiny error.
 
     The logit's equations imply the production balance, so together they are overdetermined, and an
     error of 1e-9 from presolving would leave them with no solution. `m.scaling_factor` must be set.

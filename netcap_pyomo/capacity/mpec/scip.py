@@ -127,7 +127,8 @@ def _load_model(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, fl
     """Build the MPEC over the given paths, and load it into SCIP by way of an .nl file.
 
     The objective is rescaled to be maximised, and to equal 1 at `at`. Returns a map from the number
-    of each decision to SCIP's variable for it, and the unit in which that variable is measured.
+    of each decision that SCIP has to its variable there, and the unit in which that is measured.
+    Raises ModelError if SCIP cannot read the model.
     """
     m, decisions = build_mpec(at, paths)
     (objective,) = m.component_data_objects(pyo.Objective, active=True)
@@ -162,7 +163,10 @@ def _load_model(scip: Any, at: Trial, paths: PathSet) -> dict[int, tuple[Any, fl
 
 
 def _branch_on_complementarity(m: Any) -> None:
-    """Replace each condition 0 ≤ v ⊥ w ≥ 0 by a special ordered set: at most one is above 0."""
+    """Replace each complementarity condition of a Pyomo model by a special ordered set (SOS1).
+
+    Of the condition's two non-negative sides, at most one may then be above 0.
+    """
     for product in relax(m):
         condition = product.parent_block()
         condition.w = pyo.Var(within=pyo.NonNegativeReals)
@@ -172,9 +176,10 @@ def _branch_on_complementarity(m: Any) -> None:
 
 
 def _scale_by_upper_bounds(m: Any, largest_unit: float) -> None:
-    """Measure each bounded, non-negative variable in units of its upper bound, if that is larger.
+    """Rescale each bounded, non-negative variable of a Pyomo model, so that its upper bound is 1.
 
-    In units of its limit, a load's fourth power has no coefficient as small as SCIP's tolerances.
+    No unit is made smaller than it was, or larger than `largest_unit`. In units of its limit, a
+    load's fourth power has no coefficient as small as SCIP's tolerances.
     """
     for variable in m.component_data_objects(pyo.Var):
         if variable.has_lb() and variable.has_ub() and variable.lb >= 0:
@@ -186,7 +191,8 @@ def _scale_by_upper_bounds(m: Any, largest_unit: float) -> None:
 def _add_bounds(m: Any, at: Trial, paths: PathSet) -> None:
     """Add redundant balances and bounds on variables to the MPEC, to tighten SCIP's relaxations.
 
-    They hold at every equilibrium. The local solvers go without them, since they hinder IPOPT.
+    They hold at every equilibrium. `m` is changed in place, `at` supplies its problem, and `paths`
+    must be all the paths. The local solvers go without these, since they hinder IPOPT.
     """
     lower = m.lower
     system = at.equilibrium.system
@@ -206,10 +212,14 @@ def _add_bounds(m: Any, at: Trial, paths: PathSet) -> None:
 
 
 def _optimize(scip: Any, control: Control) -> None:
-    """Run SCIP, showing its progress, until it ends or the time limit or Ctrl-C stops it."""
+    """Run SCIP, showing its progress, until it ends or the time limit or Ctrl-C stops it.
+
+    Raises SolverError if SCIP fails.
+    """
     from pyscipopt import SCIP_EVENTTYPE as EVENTS
 
     def poll(*_: object) -> None:
+        """Interrupt SCIP if the run must stop, and otherwise report its gap now and then."""
         if control.stop_reason:
             scip.interruptSolve()
         elif scip.getNNodes() % _NODES_PER_REPORT == 1:

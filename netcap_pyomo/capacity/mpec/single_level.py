@@ -70,7 +70,8 @@ def _path_columns(equilibrium: Equilibrium) -> sp.csc_array:
     """Return how one unit of flow on each of an equilibrium's paths enters the balances.
 
     There is a column for each path. The rows are the loads that it adds to, and then the O-D pairs,
-    of which it serves one.
+    with a negative entry for the one that it serves. Each column is scaled by its pair's
+    `path_size`.
     """
     system = equilibrium.system
     paths = equilibrium.path_set
@@ -80,7 +81,12 @@ def _path_columns(equilibrium: Equilibrium) -> sp.csc_array:
 
 
 def _refuse_outdated_file(at: Trial, m: Any, lagrangian: Lagrangian) -> None:
-    """Raise an error if a user's copy of an older models/mpec.py has left out part of the model."""
+    """Raise an error if a user's copy of an older models/mpec.py has left out part of the model.
+
+    `m` is the MPEC that the file built for the problem of `at`, and `lagrangian` knows whether the
+    file has used it. What may be missing is classes, turns, edited balances, closed pairs,
+    alternatives or logit routes.
+    """
     system = at.equilibrium.system
     formulation = at.problem.formulation
     has_all_choices = system.is_open.all() and not lagrangian.alternatives
@@ -145,7 +151,11 @@ def load_costs(m: Any) -> list[Any]:
 
 
 def _set_starting_point(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: Lagrangian) -> None:
-    """Set the MPEC's flows, costs, log shares and multipliers to their values at an equilibrium."""
+    """Set the MPEC's flows, costs, log shares and multipliers to their values at an equilibrium.
+
+    `m` is the MPEC, `lower` the lower-level model inside it, and `lagrangian` lists the choices and
+    side constraints that have optimality conditions.
+    """
     system = at.system
     set_values(lower.inputs, at.inputs.with_least_sizes().vector)
     set_values(lower.responses, at.response)
@@ -179,9 +189,10 @@ def _set_starting_point(m: Any, at: Equilibrium, lower: LowerModel, lagrangian: 
 class RelaxedMpec:
     """The MPEC as a smooth nonlinear program, with each condition 0 ≤ a ⊥ b ≥ 0 relaxed by some ε.
 
-    The `form` "scholtes" asks for a b ≤ ε. "smoothed" asks for a b = ε, by the Fischer-Burmeister
-    function. "penalty" charges 10 a b / √ε in the objective. The program is compiled once, and ε
-    can change from solve to solve.
+    It is built over `paths`, and starts at the point `at`. The `form` "smoothed" asks for a b = ε,
+    by the Fischer-Burmeister function. "penalty" charges 10 a b / √ε in the objective. Any other,
+    such as "scholtes", asks for a b ≤ ε. The program is compiled once, and ε can change from solve
+    to solve.
     """
 
     def __init__(self, at: Trial, paths: PathSet, form: str) -> None:
@@ -227,17 +238,20 @@ class RelaxedMpec:
 
     @property
     def decision(self) -> Floats:
-        """The stored values of the upper level's decisions."""
+        """The upper level's decisions in the last solution stored, or else at the start."""
         return self._program.read()[self._decisions]
 
     @property
     def cost(self) -> Floats:
-        """The stored values of the costs of links, parking and other loads, by load."""
+        """The cost of each load (links, parking and others) in the last solution stored."""
         return self._program.read()[self._costs]
 
 
 def _objective_unit(at: Trial, flow_unit: float) -> float:
-    """Return the unit in which the MPEC's objective is measured: what `flow_unit` trips may add."""
+    """Return a unit for scaling the MPEC's objective: about what `flow_unit` more trips add to it.
+
+    It is estimated from the objective's steepest scaled slope at the point `at`.
+    """
     upper = at.problem.upper
     largest_gain = float(np.abs(at.gradient * upper.scale).max())
     gain = min(largest_gain, _LARGEST_GAIN * at.objective_scale) or 1.0
@@ -248,7 +262,7 @@ def scale_model(m: Any, objective: Any, objective_unit: float) -> None:
     """Give the MPEC scaling factors that bring its flows, costs and objective to about 1.
 
     The solvers' tolerances and IPOPT's regularisation rely on that. The factors are put in the
-    suffix `m.scaling_factor`.
+    suffix `m.scaling_factor`, and that of the Pyomo `objective` is 1 / `objective_unit`.
     """
     m.scaling_factor = factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     factor[objective] = 1 / objective_unit
