@@ -29,10 +29,11 @@ _SAME_RATE = 1e-13
 
 
 def instance_of(upper: UpperLevel, with_costs: bool = True) -> Instance:
-    """Convert a bilevel problem into the matrices and cost functions that a proof works on.
+    """Convert a bilevel problem into the matrices and cost functions on which its bound is proven.
 
-    Without costs, the instance says only that trips are conserved and that the linear limits hold,
-    so trips may take any route and any destination.
+    Unless `with_costs`, the instance says only that trips are conserved and that the linear limits
+    hold, so trips may take any route and any destination. Whatever is left out is named in its
+    `relaxed`.
     """
     instance, rule_names, nonlinear = _linear_part(upper)
     if with_costs:
@@ -64,7 +65,10 @@ def _with_note(instance: Instance, note: str, names: list[str]) -> Instance:
 
 
 def _with_free_routing(instance: Instance, cause: str) -> Instance:
-    """Return an instance that has no costs, with a note that says why travellers choose freely."""
+    """Return the instance with a note that its bound leaves routes and destinations free, and why.
+
+    Only the note is added: the instance must already be without costs.
+    """
     return _with_note(instance, "routes and destinations are left free, because {}", [cause])
 
 
@@ -97,6 +101,7 @@ def _linear_part(upper: UpperLevel) -> tuple[Instance, list[str], list[str]]:
     identity = sp.eye_array(len(columns), format="csr")
 
     def over_all_columns(linear: LinearMap) -> sp.csr_array:
+        """Rewrite a linear map of the lower level as a matrix over all the columns."""
         matrix = sp.hstack([linear.by_unknowns, linear.by_inputs, linear.constant[:, None]])
         return matrix @ identity[np.concatenate([trips, extras, given, one])]
 
@@ -132,7 +137,8 @@ def _linear_rules(
 
     `column` gives the column of each upper-level variable, and the last of the `width` columns is
     the constant. Each limit is widened by the tolerance of a verified answer. Also returns the
-    names of the rows, and the names of the non-linear limits, which are left out.
+    names of the rows, and the names of the non-linear limits, which are left out. Exempt limits,
+    and those on integer decisions alone, are skipped.
     """
     program = upper.program
     rules = sp.dok_array((len(upper.rows), width))
@@ -158,8 +164,9 @@ def _linear_rules(
 def _with_costs(instance: Instance, upper: UpperLevel) -> Instance:
     """Add the lower level's costs and its logit to an instance, as far as they can be used.
 
-    A cost that depends on a decision is treated as unknown, and a choice that bears it may take any
-    share. If the routes' costs cannot be used, no costs are added, and a note says why.
+    A cost that depends on a decision is treated as unknown, and a destination choice that bears it
+    may take any share. No costs are added, and a note says why, if routes follow a logit, costs are
+    not separable, a road's cost depends on a decision, or a load or demand could be negative.
     """
     system = instance.system
     costs = upper.statement.costs
@@ -194,7 +201,7 @@ def _with_costs(instance: Instance, upper: UpperLevel) -> Instance:
 
 
 def _may_go_negative(instance: Instance) -> bool:
-    """Tell whether the balances could take a load or a demand below 0.
+    """Tell whether the model's flow balances could take a load or an O-D demand below 0.
 
     Its bound of 0 could then bind, and that bound's multiplier would be a cost unknown to the
     proof.
@@ -209,8 +216,11 @@ def _may_go_negative(instance: Instance) -> bool:
 def _logit(instance: Instance, costs: ChoiceCosts, is_known: Bools) -> Logit:
     """Read the parameters of the destination logit, and find which choices follow it exactly.
 
-    A choice does if its cost `is_known`, it has the dispersion of its choice set, and it drives for
-    at most one commodity, on one of that set's trees.
+    A choice does if it is marked in `is_known` (its cost depends on no decision), and its cost has
+    the logit's form, with the positive dispersion of its choice set. Its trips must also be routed
+    as at most one commodity (an O-D pair and class), which belongs to that same set. Lastly,
+    dispersion times the weight on route cost must equal that of the other choices which share its
+    shortest-path tree.
     """
     system = instance.system
     trees = instance.trees
@@ -249,9 +259,10 @@ def _depends_on(batch: Batch, inputs: Bools) -> Bools:
 
 @np.errstate(all="ignore")
 def _cost_by_load(costs: LoadCosts, unknown: Bools, load: Floats) -> Floats:
-    """Return the cost of each load as a proof takes it, which is infinite past a pole.
+    """Evaluate each load's cost at the values `load`, as infinite where undefined or past a pole.
 
-    The costs marked `unknown` are given as 0. They enter no route's cost and no logit.
+    The costs marked `unknown` depend on a decision, and are given as 0. They enter no route's cost
+    and no logit.
     """
     cost = costs.stated(load)
     is_defined = ~np.isnan(cost)

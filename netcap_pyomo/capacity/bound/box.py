@@ -39,7 +39,7 @@ class Box:
 
     @classmethod
     def around_all(cls, instance: Instance) -> "Box":
-        """Return the root box, which has only the bounds that the models declare."""
+        """Return the root box of the branch and bound, with just the models' declared bounds."""
         low, high = instance.ends
         usable = instance.trees.free.usable
         no_edges = np.zeros_like(usable)
@@ -87,12 +87,19 @@ class Box:
         return box
 
     def narrowed(self, where: str | slice, low: Floats | float, high: Floats | float) -> "Box":
-        """Return a copy of the box with computed bounds on some quantities, rounded outwards."""
+        """Return a copy of the box in which some quantities also lie between two computed bounds.
+
+        `low` and `high` are first widened by a margin for rounding. `where` is the name of a kind
+        of quantity, or a slice of the vector. A NaN is no bound.
+        """
         with np.errstate(all="ignore"):
             return self.within(where, low - rounding_margin(low), high + rounding_margin(high))
 
     def split_on_edge(self, tree: int, edge: int) -> list["Box"]:
-        """Branch into two boxes, in which an edge is and is not on a tree's shortest paths."""
+        """Branch into two boxes, in which an edge is and is not on a tree's shortest paths.
+
+        `tree` numbers an origin's shortest-path tree. The box with the edge on it comes first.
+        """
         chosen = np.zeros_like(self.usable)
         chosen[tree, edge] = True
         return [

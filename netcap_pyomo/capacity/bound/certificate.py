@@ -52,6 +52,7 @@ class Certificate:
 
     It lowers an upper bound until that is within the share `gap` of the best known capacity, stops
     falling, or is interrupted. `local_search` is used to look for better points on the way.
+    `threads` is the number of threads for the LPs.
     """
 
     def __init__(self, search: Search, gap: float, threads: int, local_search: LocalSearch) -> None:
@@ -82,7 +83,7 @@ class Certificate:
         self._objective_is_trips = problem is search.problem
 
     def run(self) -> str:
-        """Run the proof. Return "" if the gap was reached, and otherwise why it stopped."""
+        """Run the branch and bound. Return "" if it reached the target gap, or why it stopped."""
         try:
             self._record()
             self._close_gap()
@@ -135,7 +136,8 @@ class Certificate:
     def _require_admitted(self, point: Trial) -> None:
         """Raise ModelError if the relaxation rules out a point that is known to be feasible.
 
-        Such a relaxation is wrong, and its bound could be false.
+        Such a relaxation is wrong, and its bound could be false. The test is whether a small box
+        around the point's loads and productions is proven empty.
         """
         at = point.equilibrium
         near = _NEAR * at.total_trips
@@ -179,7 +181,10 @@ class Certificate:
             self._record()
 
     def _record(self) -> None:
-        """Log and show the present bounds, and raise the proof's floor to the target gap."""
+        """Log and show the present bounds, and update the level at which boxes are pruned.
+
+        That level is the best known trips plus the target gap.
+        """
         proof = self._proof
         control = self._control
         best = self.search.best

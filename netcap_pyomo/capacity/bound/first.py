@@ -33,7 +33,7 @@ def size_of(commodities: Commodities) -> int:
 
 
 def is_small(commodities: Commodities) -> bool:
-    """Tell whether a network is small enough for a relaxation that includes travellers' choices."""
+    """Tell whether a network is small enough for its upper bound to model travellers' choices."""
     nodes = len(commodities.graph.through)
     return size_of(commodities) <= MOST_FOR_PROOF and nodes <= MOST_NODES
 
@@ -42,7 +42,8 @@ def open_proof(problem: Bilevel, threads: int = 1, is_quiet: bool = False) -> Pr
     """Set up the branch and bound for a problem, without solving any relaxation yet.
 
     Unless `is_quiet`, a notice names each part of the model that the bound leaves out. On a large
-    network that includes all costs, so that trips may take any route and destination.
+    network that includes all costs, so that trips may take any route and destination. `threads` is
+    the number of threads for the LPs.
     """
     with problem.control.phase("bound"):
         instance = instance_of(problem.upper, is_small(problem.upper.statement.system.commodities))
@@ -53,10 +54,11 @@ def open_proof(problem: Bilevel, threads: int = 1, is_quiet: bool = False) -> Pr
 
 
 def first_bound(at: Trial, floor: float = 0.0, is_quiet: bool = False) -> tuple[float, Floats]:
-    """Solve the root relaxation; return its bound on the trips and its optimal decisions.
+    """Return the root LP relaxation's bound on the total trips, and decisions to search from.
 
-    Only points with more than `floor` trips are considered. If nothing bounds the trips, the bound
-    is infinite and the decisions are those of `at`.
+    The decisions are those of `at`, with the relaxation's optimal productions if it has any and the
+    bound is finite. Only points with more than `floor` trips are considered, so the bound is at
+    least that. `is_quiet` drops the notices of what the relaxation leaves out.
     """
     proof = open_proof(at.problem, is_quiet=is_quiet)
     proof.raise_floor(floor)
@@ -70,7 +72,7 @@ def first_bound(at: Trial, floor: float = 0.0, is_quiet: bool = False) -> tuple[
 def suggested_decision(proof: Proof, at: Trial) -> Floats:
     """Return a start for a local search, from the optimum of a proof's latest relaxation.
 
-    It has that optimum's productions, if there is one, and otherwise the decisions of `at`.
+    It is the decisions of `at`, with the productions replaced by that optimum's, if there is one.
     """
     upper = at.problem.upper
     if proof.productions is None:
@@ -80,9 +82,10 @@ def suggested_decision(proof: Proof, at: Trial) -> Floats:
 
 
 def relaxed_decision(at: Trial) -> Floats:
-    """Return the decisions at the root relaxation's optimum, as a start for beating the point `at`.
+    """Return the decisions of `at` with the root LP relaxation's productions, as a new start.
 
-    If the model cannot be relaxed, or has no room above `at`, they are the decisions of `at`.
+    If the model cannot be relaxed, or the relaxation allows no more trips than `at` has, they are
+    unchanged.
     """
     with suppress(ModelError):
         return first_bound(at, at.equilibrium.total_trips, is_quiet=True)[1]

@@ -23,8 +23,9 @@ HORIZON = 1e20
 class Logit:
     """The parameters of the logit by which trips choose their destinations, as a proof needs them.
 
-    Choice w of choice set s has size_w z_s exp(−θ_s (k_w + travel cost)) trips. The scale z_s is
-    whatever makes the set's choices add up to its supply.
+    A choice w, in the choice set s of one origin, has size_w z_s exp(−θ_s (k_w + travel cost))
+    trips. θ is the dispersion, k a constant cost, and size_w the choice's unit in the flow system.
+    The scale z_s is whatever makes the set's choices add up to its trips.
     """
 
     dispersion: Floats
@@ -102,10 +103,11 @@ class Instance:
 
     @cached_property
     def implied(self) -> sp.coo_array:
-        """The linear inequalities in the quantities alone, for feasibility-based bound tightening.
+        """The linear inequalities that every feasible point meets, for tightening bounds.
 
         They are the upper level's rules, the balances, and what conservation of flow implies
-        without a variable for any flow. Each row is at most 0.
+        without a variable for any flow. The columns are the quantities that a box bounds, and then
+        the constant. Each row is at most 0.
         """
         weights = self.system.arc_load
         trees = self.trees
@@ -125,8 +127,9 @@ class Instance:
     def _all_demand(self, factors: Floats) -> sp.csr_array:
         """Return linear functions that bound the total demand from above, each times a factor.
 
-        No arc carries more than that total. Adding the balances, which are 0, writes it in terms of
-        the total of trips in place of the choices.
+        There is a row for each of `factors`, over the instance's quantities and a constant. No arc
+        carries more than that total. Adding the balances, which are 0, writes it in terms of the
+        total of trips in place of the choices.
         """
         summed = self.demand.sum(0)
         choices = self.place["trips"]

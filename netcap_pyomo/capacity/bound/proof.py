@@ -75,7 +75,10 @@ class Proof:
         return sum(node.box.bound > self.floor for node in self._open)
 
     def raise_floor(self, trips: float) -> None:
-        """Stop looking for points with fewer trips than this, or than the bound if that is less."""
+        """Raise the level below which boxes are pruned to `trips`, but not above the present bound.
+
+        It never falls.
+        """
         self.floor = max(self.floor, min(trips, self.bound))
 
     def admits(self, box: Box) -> bool:
@@ -84,7 +87,10 @@ class Proof:
         return region is not None and not Relaxed(region, self._build, self._control).box.is_empty
 
     def relax(self) -> None:
-        """Get the first bound from the root's relaxation, rebuilt while the box shrinks a lot."""
+        """Get a first upper bound from the root's LP, rebuilt while the box shrinks a lot.
+
+        If the instance has no costs, branching cannot improve on that bound, and `is_final` is set.
+        """
         while self._open:
             self._relax_first()
             if not self._relaxed or _FAR_TOO_WIDE * self.bound > self._relaxed.region.box.bound:
@@ -101,7 +107,11 @@ class Proof:
             self._relax_first()
 
     def _relax_first(self) -> None:
-        """Solve the relaxation of the box with the highest bound, and drop the box if empty."""
+        """Solve the relaxation of the box with the highest bound, and drop the box if empty.
+
+        Otherwise the box is narrowed, and the relaxation and its optimal productions are kept for
+        the next step.
+        """
         node = self._open[0]
         region = region_of(node.box.within("total", self.floor))
         relaxed = Relaxed(region, self._build, self._control) if region else None
@@ -115,9 +125,10 @@ class Proof:
         self.productions = None if point is None else point[self.instance.place["production"]]
 
     def _tighten_first(self, relaxed: Relaxed) -> None:
-        """Run one round of bound tightening on the box with the highest bound; split it if slow.
+        """Run one round of bound tightening on the box with the highest bound, and put it back.
 
-        The bounds whose tightening is expected to help most are tried first.
+        `relaxed` is its solved relaxation. The bounds that are expected to help most are tried
+        first. If the round narrows them little, the box is split in two.
         """
         node = self._open[0]
         loose = looseness(relaxed.region)
@@ -139,7 +150,9 @@ class Proof:
     def _replace_first(self, boxes: list[Box], expected_cut: Floats) -> None:
         """Replace the open box with the highest bound by the boxes that are left of it.
 
-        This is the only place where a box leaves the heap, so an interruption cannot lose one.
+        Empty ones are dropped. The others inherit `expected_cut`, the share that tightening each
+        bound is expected to remove. This is the only place where a box leaves the heap, so an
+        interruption cannot lose one.
         """
         heapq.heappop(self._open)
         for box in boxes:

@@ -105,18 +105,24 @@ class Region:
     def discount(self, load: int, dispersion: float) -> Floats:
         """Return the factor by which a load's cost reduces logit weights, at each grid point.
 
-        This *discount* is exp(−θ (t − t_low)), so it falls from 1 as the load rises.
+        This *discount* is exp(−dispersion × (cost − its least value in the box)), so it falls from
+        1 as the load numbered `load` rises through its interval.
         """
         return np.exp(-dispersion * np.fmax(self.costs[load] - self.costs[load, 0], 0))
 
     def discount_lines(self, load: int, dispersion: float) -> Envelope:
-        """Return lines in a load that bound its logit factor exp(−θ (t − t_low)) on both sides."""
+        """Return lines in a load that bound its cost's logit factor from below and above.
+
+        The factor is exp(−dispersion × (cost − its least value in the box)).
+        """
         return envelope(self.loads[load], self.discount(load, dispersion))
 
     def undiscounted_lines(self, load: int, dispersion: float) -> Envelope:
         """Return lines that bound the arrivals a zone would draw at its lowest parking cost.
 
-        That is its variable arrivals divided by exp(−θ (t − t_low)), a function of the load alone.
+        That is its variable arrivals divided by exp(−dispersion × (cost − its least value in the
+        box)), a function of the zone's `load` alone. There are no lines if that divisor gets too
+        small for an LP.
         """
         discount = self.discount(load, dispersion)
         if discount[-1] < 1 / _WIDEST:
@@ -130,8 +136,9 @@ class Region:
     def area_lines(self, load: int) -> tuple[list[Line], list[Line]]:
         """Return tangents that bound from below the areas under and beside a load's cost curve.
 
-        The first list is for ∫ (t − t_low) dx, as lines in x, and the second for ∫ (x − x_low) dt,
-        as lines in t.
+        Let x be the load and t its cost, with the least values x_low and t_low in the box. The
+        first list is for ∫ (t − t_low) dx, as lines in x, and the second for ∫ (x − x_low) dt, as
+        lines in t.
         """
         x, t = self.loads[load], self.costs[load]
         return under_integral(x, t, _TANGENTS), under_integral(t, x, _TANGENTS)
@@ -141,7 +148,8 @@ class Region:
 def region_of(box: Box) -> Region | None:
     """Derive from a box the bounds on costs, routes and shares that its relaxation needs.
 
-    The region has a narrower box than the one given. Returns None if the box proves to be empty.
+    The region's own box is the one given, narrowed by those bounds. Returns None if the box proves
+    to hold no equilibrium.
     """
     data = box.instance
     trees = data.trees
@@ -207,7 +215,10 @@ def _path_rounding(data: Instance) -> float:
 
 
 class _Shares(NamedTuple):
-    """Bounds over a box on the logit's weights: each choice's trips for one unit of its scale z."""
+    """Bounds on the destination logit's weights over a box.
+
+    A choice's trips are its weight times a scale factor that its whole choice set shares.
+    """
 
     most: Floats
     """By choice: its weight at the low costs."""
@@ -226,8 +237,9 @@ def _share_bounds(
 ) -> _Shares:
     """Bound the logit weight of each choice over a box, given the bounds on routes and costs.
 
-    The weights are normalised so that at the low costs they are a choice set's shares. `path_error`
-    is the rounding error of a path's cost, by tree, and `dips` that of a cost, by load.
+    `costs` is loads × grid points, from the low end to the high. The weights are normalised so that
+    at the low costs they are a choice set's shares. `path_error` is the rounding error of a path's
+    cost, by shortest-path tree, and `dips` that of a cost, by load.
     """
     data = box.instance
     trees = data.trees
@@ -256,7 +268,9 @@ def _share_bounds(
 def _narrowed_by_logit(box: Box, logit: Logit, shares: _Shares) -> tuple[Box, Bools]:
     """Narrow a box's intervals of the logit scales and of the trips, given bounds on the weights.
 
-    Also returns, by choice set, whether its scale is bounded well enough for the logit to be used.
+    A choice's trips are its weight times its choice set's scale. The new box's scales refer to the
+    reference costs of `shares`. Also returns, by choice set, whether its scale is bounded well
+    enough for the logit to be used.
     """
     system = box.instance.system
     set_of = system.set_of

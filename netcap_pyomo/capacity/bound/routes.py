@@ -76,7 +76,9 @@ class Trees:
     def shortest(self, lows: Floats, highs: Floats, before: Bools) -> Routes:
         """Bound every tree's shortest paths, for all edge costs between `lows` and `highs`.
 
-        `before` marks, as trees × edges, the edges that have not been ruled out already.
+        A tree is the shortest paths of one origin and class. The costs are layers (classes) ×
+        edges. `before` marks, as trees × edges, the edges that have not been ruled out already. The
+        result has the edges that remain, and bounds on the least cost to each node.
         """
         tail, head = self.tail, self.head
         found = []
@@ -99,7 +101,11 @@ class Trees:
         return Routes(*map(np.array, zip(*found, strict=True)))
 
     def is_detour(self, costs: Floats, usable: Bools) -> Bools:
-        """Mark, as trees × edges, the usable edges that are on no shortest path at given costs."""
+        """Mark, as trees × edges, the usable edges that are on no shortest path at given costs.
+
+        A tree is the shortest paths of one origin and class, over its `usable` edges. `costs` is
+        layers (classes) × edges.
+        """
         least = np.array(list(map(self._distances, usable, costs[self.layer], self.source)))
         extra = least[:, self.tail] + costs[self.layer] - least[:, self.head]
         return usable & (extra > _TIE * costs[np.isfinite(costs)].sum())
@@ -123,7 +129,10 @@ class Trees:
                         changed.add(head)
 
     def _leading_to_sinks(self, tree: int, usable: Bools) -> Bools:
-        """Mark the usable edges from which other usable edges lead to a tree's destinations."""
+        """Mark the `usable` edges from which a destination of one origin's `tree` can be reached.
+
+        The way there must be on usable edges too.
+        """
         end = len(self.through)  # An extra node, behind all the sinks.
         sinks = self.sink[self.of == tree]
         rows = np.concatenate([self.head[usable], np.full(len(sinks), end)])

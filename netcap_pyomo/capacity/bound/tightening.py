@@ -27,7 +27,9 @@ _NOTABLE_DETOUR = 0.01
 class Relaxed(BoundTightener):
     """The linear relaxation of one region, solved for the most trips and ready to tighten bounds.
 
-    `build` makes its Pyomo model. The LP's first columns are the quantities, and then the flows.
+    A region is a box of the branch and bound, with its bounds on costs and routes. `build` makes
+    its Pyomo model. The LP's first columns are the quantities that the box bounds, and then the
+    flows.
     """
 
     @np.errstate(all="ignore")
@@ -101,10 +103,11 @@ def looseness(region: Region) -> Floats:
 def branch(relaxed: Relaxed, loose: Floats, floor: float) -> list[Box]:
     """Split the box of a solved relaxation into two boxes that together hold all of its points.
 
-    A small region is split first on whether an edge is on a shortest path, since what is left after
-    that is smooth. A large one is seldom finished, and shrinks faster if it must hold more trips,
-    so there the highest totals above `floor` are split off first. Otherwise the interval with the
-    largest looseness in `loose` is halved.
+    If few edges are usable, it splits on whether an edge is on a shortest path, provided that the
+    relaxation sends notable flow on a detour. A large region shrinks faster if it must hold more
+    trips, so while its total reaches down near `floor`, the pruning level, the highest totals are
+    split off. Otherwise it halves the interval with the largest entry in `loose`, which says how
+    much each one weakens the relaxation.
     """
     box = relaxed.box
     total = box.instance.place["total"].start
