@@ -39,8 +39,9 @@ class Bilevel:
     It holds the lower-level solver, the compiled upper level and the search plan. Variants of it,
     with an amended upper level or with fixed integers, share the lower level.
 
-    `exempt` names the limits to leave out. By default they are those that the case's
-    `limits.overloaded` calls for. `design` fixes integer decisions, by name.
+    `amendments` are edits to the upper-level Pyomo model. `exempt` names the limits to leave out;
+    by default, those that the fixed trips break if the case's `limits.overloaded` is "exempt".
+    `design` fixes integer decisions, by name. `control` keeps the time limit and takes messages.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class Bilevel:
         self.upper = self.upper.exempting(exempt or ()).pinned(design)
 
     def recipe(self, case: Case | None = None) -> Callable[[Control], "Bilevel"]:
-        """Return a function that opens this problem again, for this case or another.
+        """Return a function from a `Control` to a fresh copy of this problem, or one for `case`.
 
         Unlike the problem itself, it can be sent to a worker.
         """
@@ -91,20 +92,24 @@ class Bilevel:
         return self.case.routes.is_logit
 
     def amended(self, amendment: Amendment) -> "Bilevel":
-        """Return the problem with one more amendment of its upper level."""
+        """Return a copy of the problem with one more edit of its upper-level Pyomo model."""
         return self.under([*self.upper.amendments, amendment])
 
     def under(self, amendments: Sequence[Amendment]) -> "Bilevel":
-        """Return the problem with these amendments of the upper level in place of its own.
+        """Return a copy of the problem whose upper-level model has these edits in place of its own.
 
-        It keeps its exempt limits and its design.
+        The same limits stay switched off, the same decisions stay fixed, and the lower level is
+        shared.
         """
         other = copy(self)
         other.upper = self._compile_upper(amendments).exempting(self.upper.exempted)
         return other.pinned(self.upper.design)
 
     def pinned(self, design: Mapping[str, float]) -> "Bilevel":
-        """Return the problem with its integer decisions fixed at those values, by name."""
+        """Return a copy of the problem with the decisions named in `design` fixed at those values.
+
+        They are usually the integer ones. Decisions that an earlier call fixed are freed.
+        """
         other = copy(self)
         other.upper = self.upper.pinned(design)
         return other
@@ -123,10 +128,11 @@ class Bilevel:
         inexactness: float = 0.0,
         slope_error: float = 0.0,
     ) -> "Trial":
-        """Solve the lower level at decisions within their bounds: warm from `near`, or else cold.
+        """Solve the equilibrium at a vector of decisions, and evaluate the upper level there.
 
-        Flows and slopes may be off by about the share `inexactness`, which is quicker. A
-        `slope_error` allows that of the slopes alone.
+        The decisions must be within their bounds. `near` is a warm start. Flows and slopes may be
+        off by about the share `inexactness`, which is quicker. A `slope_error` allows that of the
+        slopes alone.
         """
         upper = self.upper
         assert np.array_equal(decision, upper.clipped(decision)), "a decision is out of its bounds"
@@ -139,9 +145,10 @@ class Bilevel:
         return Trial(self, decision, equilibrium, inexactness, slope_error)
 
     def fixed_only(self, multiplier: float = 1.0, near: "Trial | None" = None) -> "Trial":
-        """Evaluate a multiple of the fixed trips with no variable trips, whatever the bounds.
+        """Evaluate `multiplier` times the fixed trips with no variable trips, whatever the bounds.
 
-        The other decisions are those of `near`, or else the case's own values.
+        The other decisions are those of `near`, which is also the warm start, or else the case's
+        own values.
         """
         upper = self.upper
         decision = near.decision if near else upper.decide(upper.base_inputs)
@@ -153,21 +160,27 @@ class Bilevel:
         return Trial(self, decision, self.lower.solve(inputs, near.equilibrium if near else None))
 
     def refuse_unbounded(self, decision: Floats, change: Floats) -> None:
-        """Raise UnboundedError if a step still raises demands that are far beyond any limit."""
+        """Raise UnboundedError if the step `change` still raises an absurdly large demand.
+
+        That is one with no upper bound, whose value in `decision` is far beyond all limits
+        together.
+        """
         refuse_runaway(self.upper, decision, change)
 
     def _compile_upper(self, amendments: Sequence[Amendment]) -> UpperLevel:
-        """Build the upper-level Pyomo model with those amendments, and compile it."""
+        """Build the upper-level Pyomo model with those edits, and compile it for evaluation."""
         states = {"today": self.baselines.today, "free_flow": self.baselines.free_flow}
         with self.control.phase("build"):
             return UpperLevel(self.lower.statement, states, amendments)
 
 
 class Trial:
-    """Decisions with their true equilibrium, and the upper level's objective and excesses there.
+    """A vector of decisions with its true equilibrium, and the upper level's values there.
 
-    It implements `Point`, of interface.py. `point` holds the values of all the upper level's
-    variables. Derivatives are worked out when they are first asked for, and then kept.
+    `objective` is to be maximised. `excess` is each limit's relative violation, negative if it has
+    room. `point` holds the values of all the upper level's variables. Derivatives are worked out
+    when first asked for, and may be off by the share `inexactness` or `slope_error`. It implements
+    `Point`, of interface.py.
     """
 
     def __init__(
@@ -207,23 +220,26 @@ class Trial:
 
     @property
     def broken(self) -> Ints:
-        """The limits of links, turns and car parks that are broken here, the worst first."""
+        """The numbers of the broken limits of links, turns and car parks, the worst first."""
         broken = np.flatnonzero(self.problem.upper.physical & (self.excess > FEASIBLE))
         return broken[np.argsort(-self.excess[broken], kind="stable")]
 
     @cached_property
     def objective_scale(self) -> float:
-        """The size of the objective here, of which gains and tolerances are shares."""
+        """The objective's typical magnitude here, of which gains and tolerances are shares."""
         return self.problem.upper.objective_scale(self.point)
 
     @property
     def scale(self) -> Floats:
-        """By decision: how far it must move to matter. A large production is its own scale."""
+        """Each decision's typical magnitude, to scale steps. A large production is its own."""
         upper = self.problem.upper
         return np.maximum(upper.scale, np.where(upper.is_production, self.decision, 0.0))
 
     def step_bounds(self, reach: Floats) -> tuple[Floats, Floats]:
-        """Return the lowest and highest step in each decision, within its bounds and `reach`."""
+        """Return the lowest and highest step in each decision, within its bounds and `reach`.
+
+        `reach` is the furthest that each decision may move, up or down.
+        """
         upper = self.problem.upper
         down = np.clip(upper.low - self.decision, -reach, reach)
         up = np.clip(upper.high - self.decision, -reach, reach)
@@ -251,10 +267,11 @@ class Trial:
         return self.problem.lower.sensitivity(self.equilibrium)
 
     def slopes(self, limits: Ints) -> Floats:
-        """Return the total derivatives of those limits' excesses, as limits × decisions.
+        """Return the total derivatives of those limits' relative violations, as limits × decisions.
 
-        A linear solve gives one row (adjoint mode) or one column (forward mode). So if there are
-        few decisions for the rows asked for, the whole matrix is found by columns.
+        `OBJECTIVE` among the numbers stands for the objective. A linear solve gives one row
+        (adjoint mode) or one column (forward mode). So if there are few decisions for the rows
+        asked for, the whole matrix is found by columns. Results are cached.
         """
         missing = [limit for limit in limits.tolist() if limit not in self._rows]
         by_decisions, _, by_response = self._partials
@@ -283,10 +300,11 @@ class Trial:
         return by_response[[OBJECTIVE]].toarray()[0, : len(self.equilibrium.load)]
 
     def input_slopes(self, limits: Ints) -> Floats:
-        """Return the total derivatives of those limits' excesses, as limits × lower-level inputs.
+        """Return the total derivatives of those limits' relative violations by lower-level inputs.
 
-        If an input is a decision, the unit is added on top of that decision. A rule or a cost that
-        does not depend on traffic, such as a budget, then sees the decision and not the addition.
+        The result is limits × inputs, and `OBJECTIVE` stands for the objective. If an input is a
+        decision, the unit is added on top of that decision. A rule or a cost that does not depend
+        on traffic, such as a budget, then sees the decision and not the addition.
         """
         upper = self.problem.upper
         by_decisions, by_inputs, by_response = self._partials
@@ -301,7 +319,7 @@ class Trial:
         return direct + indirect
 
     def predicted(self, step: Floats) -> Floats:
-        """Return the excess of every limit after a step, to first order."""
+        """Return every limit's relative violation after a step in the decisions, to first order."""
         if self._all_rows is not None:
             return self.excess + self._all_rows[:OBJECTIVE] @ step
         by_decisions, _, by_response = self._partials
@@ -310,7 +328,7 @@ class Trial:
         return self.excess + rise[:OBJECTIVE]
 
     def fixed_share_slopes(self) -> Floats:
-        """Return the slopes if every route and destination kept its share of the trips.
+        """Return the derivatives that would hold if all route and destination shares were fixed.
 
         There is a row for every limit and a last one for the objective, and a column per decision.
         """
@@ -337,11 +355,14 @@ class Trial:
 
     @cached_property
     def _partials(self) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
-        """The partial derivatives of excesses and objective: by decisions, inputs and responses."""
+        """The partial derivatives of each limit's relative violation, and last of the objective.
+
+        The three matrices are by the decisions, the lower level's inputs, and its responses.
+        """
         return self.problem.upper.partials(self.point)
 
     def _through_equilibrium(self, weights: sp.csr_array, changes: sp.csc_array) -> Floats:
-        """Return weights · J · changes, where J is the Jacobian of the responses by the inputs."""
+        """Return weights · J · changes; J is the equilibrium's Jacobian, outputs by inputs."""
         if not weights.count_nonzero():
             return np.zeros((weights.shape[0], changes.shape[1]))
         with self.problem.control.phase("sensitivity"):

@@ -1,8 +1,9 @@
 """Tries opening and closing the facilities whose decided size may be 0.
 
 A link of tiny capacity that is quick when empty is always overloaded, while a closed one is not,
-and a closed link has no slopes that would show the gain from opening it. So no climb leads from
-one to the other, and this local search over the open and the closed tries each change in turn.
+and a closed link has no slopes that would show the gain from opening it. So no gradient method
+leads from one to the other, and this local search over the open and the closed tries each change in
+turn.
 """
 
 import numpy as np
@@ -22,7 +23,9 @@ _LEAST_GAIN = 1e-6
 def try_closures(search: Search) -> None:
     """Improve a finished SAB search by opening or closing one facility after another.
 
-    The facilities tried are those whose size is a continuous decision that may be 0.
+    The links, turns and car parks tried are those whose size is a continuous decision that may be
+    0, up to the plan's `max_closures`. Each change gets a local search, and is kept in `search` if
+    it gains. Nothing is done for another method, or for a search that was stopped.
     """
     problem = search.problem
     upper = problem.upper
@@ -62,7 +65,11 @@ def try_closures(search: Search) -> None:
 def _search_with(
     problem: Bilevel, closed: dict[str, float], start: dict[str, float]
 ) -> Search | None:
-    """Climb from `start` with the `closed` sizes pinned, or return None if trips cannot travel."""
+    """Run a local search from the decisions `start`, with the sizes in `closed` fixed at 0.
+
+    Both map names of decisions to values. Returns None if no decisions then meet the linear rules,
+    or if the model cannot be built or solved, as when trips are left without a route.
+    """
     problem.control.check()
     try:
         pinned = problem.pinned({**problem.upper.design, **closed})
@@ -78,5 +85,5 @@ def _search_with(
 
 
 def _beats(trial: Trial, best: Trial | None) -> bool:
-    """Tell whether a feasible trial is clearly better than the best so far, if there is one."""
+    """Tell whether a trial's objective is clearly above that of `best`. It is if `best` is None."""
     return best is None or trial.objective > best.objective + _LEAST_GAIN * best.objective_scale

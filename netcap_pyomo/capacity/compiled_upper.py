@@ -48,7 +48,11 @@ class UpperLevel:
         states: Mapping[str, Callable[[], State]],
         amendments: Sequence[Amendment] = (),
     ) -> None:
-        """Build and compile the model. `states` gives the equilibria that its files may read."""
+        """Build the upper-level Pyomo model for the lower level `statement`, and compile it.
+
+        `states` gives by name the reference equilibria, such as today's, that model files may read.
+        `amendments` are further edits to the model.
+        """
         self.statement = statement
         """The lower level, with the facilities closed that no decision can open."""
         self.case = statement.case
@@ -83,7 +87,7 @@ class UpperLevel:
     # Setting up
 
     def _find_shared_variables(self, built: UpperModel) -> None:
-        """Find which of the model's variables are the lower level's inputs and its responses."""
+        """Record which upper-level variables are the lower level's inputs or its outputs."""
         self._to_inputs = self._selection(built.inputs, len(self.base_inputs.vector))
         self._to_response = self._selection(built.responses, self.statement.system.responses.size)
         self._input_of = _selected_columns(self._to_inputs)
@@ -101,7 +105,11 @@ class UpperLevel:
         return sp.csr_array((np.ones(len(shared)), places), (len(self.program.variables), size))
 
     def _find_decisions(self, built: UpperModel) -> None:
-        """List the free variables that have an effect, with their names, bounds and kinds."""
+        """Record the decisions, with their names, bounds and kinds.
+
+        They are the free variables that the equilibrium does not determine, and that appear in the
+        objective, in a constraint or among the lower level's inputs.
+        """
         program = self.program
         has_effect = program.in_objective | (program.pattern.sum(0) > 0) | (self._input_of >= 0)
         self.decisions = np.flatnonzero(~program.fixed & ~self._is_response & has_effect)
@@ -122,7 +130,7 @@ class UpperLevel:
         """By decision: whether it sets how many travel, as a production or the multiplier does."""
 
     def _find_sizes(self) -> None:
-        """Find the variables that are sizes of facilities, and bound decided sizes below by 0."""
+        """Record which variables are capacities or spaces, and bound decided ones below by 0."""
         span = self.base_inputs.size_span
         is_size = (span.start <= self._input_of) & (self._input_of < span.stop)
         variables = np.flatnonzero(is_size)
@@ -139,8 +147,9 @@ class UpperLevel:
     def _decision_scale(self) -> Floats:
         """Return a typical magnitude for each decision, by which its steps are measured.
 
-        A production's is the flow scale, a size's is its value, and a price's is the amount that
-        changes a logit's exponent by 1. For others it comes from their bounds or first values.
+        A production's is the flow scale, a capacity's or car park's is its size, and a price's is
+        the amount that changes a logit's exponent by 1. For others it comes from their bounds or
+        initial values.
         """
         case = self.case
         base = self.base_inputs
@@ -162,7 +171,11 @@ class UpperLevel:
         return np.where(np.isnan(scale), if_added_input, scale)
 
     def _find_limits(self, built: UpperModel) -> None:
-        """List each finite side of each constraint as a limit, with its size and what it holds."""
+        """Record each finite side of each constraint as a limit, the upper sides first.
+
+        For each it notes its right side, and whether it involves traffic, decisions, or only
+        integer decisions.
+        """
         program = self.program
         ceilings = np.flatnonzero(np.isfinite(program.row_upper))
         floors = np.flatnonzero(np.isfinite(program.row_lower))
@@ -209,8 +222,9 @@ class UpperLevel:
     def _close_for_good(self) -> None:
         """Close the facilities whose size is 0 for every decision that the bounds and rules allow.
 
-        That is so if the size is fixed at 0, or if a rule ties it to an integer that is pinned. An
-        origin that is left without a destination can then produce no more than it must.
+        That is so if the size is fixed at 0, or if a rule ties it to a fixed integer. This changes
+        the bounds and the lower level's `statement`. An origin that is left without a destination
+        has its production fixed at its lower bound.
         """
         is_closed = self.closes(self.implied_bounds()[1]) & self.closes(self.low)
         self.low[is_closed] = 0.0
@@ -223,7 +237,10 @@ class UpperLevel:
     # Copies
 
     def build(self) -> UpperModel:
-        """Build the Pyomo model afresh, without the limits of exempt and of closed facilities."""
+        """Build a fresh upper-level Pyomo model, without exempt limits and closed facilities.
+
+        Their constraints are deactivated, and a decided size that can only be 0 is fixed there.
+        """
         built = UpperModel(self.statement, self._states, self.amendments)
         is_closed = np.isin(self.load_of, self.statement.system.closed_loads)
         for limit in np.flatnonzero(self.exempt | is_closed):
@@ -238,7 +255,7 @@ class UpperLevel:
         return {self.describe(limit) for limit in np.flatnonzero(self.exempt).tolist()}
 
     def exempting(self, names: Collection[str]) -> "UpperLevel":
-        """Return a copy in which just the named limits of links, turns and car parks are exempt."""
+        """Return a copy that drops the named limits of links, turns and car parks, and no more."""
         other = copy(self)
         other.exempt = np.zeros(len(self.rows), dtype=bool)
         if names:
@@ -247,7 +264,11 @@ class UpperLevel:
         return other
 
     def pinned(self, design: Mapping[str, float]) -> "UpperLevel":
-        """Return a copy in which both bounds of each decision named in `design` are its value."""
+        """Return a copy in which both bounds of each decision named in `design` are its value.
+
+        All other decisions get back the bounds that the model states. Facilities whose size can
+        then only be 0 are closed.
+        """
         other = copy(self)
         other.design = design
         values = np.array([design.get(name, np.nan) for name in self.names])
@@ -272,7 +293,7 @@ class UpperLevel:
             )
 
     def closes(self, decision: Floats) -> Bools:
-        """Tell for each decision whether it is a facility's size and is 0, which closes that."""
+        """Mark the decisions that set a capacity or spaces to 0, and so close a facility."""
         return decision <= self._closed_up_to
 
     def refuse_closed_decisions(self, decision: Floats, who: str) -> None:
@@ -289,14 +310,17 @@ class UpperLevel:
             )
 
     def linear_rules(self) -> tuple[Floats, Floats]:
-        """Return (A, b) of the linear limits that hold no traffic, written as A · decisions ≤ b."""
+        """Return (A, b) of the linear limits that involve no traffic, as A · decisions ≤ b."""
         limits = np.flatnonzero(~self.on_response & ~self.program.is_nonlinear[self.rows])
         rows = self.program.linear[self.rows[limits]][:, self.decisions].toarray()
         rows *= self._sign[limits, None]
         return rows, -self._overshoot(self.point(np.zeros(len(self.decisions))))[limits]
 
     def implied_bounds(self) -> tuple[Floats, Floats]:
-        """Return the decisions' bounds, tightened by the linear rules if any decision is a size."""
+        """Return the decisions' bounds, tightened by the linear rules that involve no traffic.
+
+        They are tightened only if some decision is a capacity or a number of spaces.
+        """
         if not self.is_size.any():
             return self.low, self.high
         return tightened(self.low, self.high, *self.linear_rules())
@@ -311,13 +335,14 @@ class UpperLevel:
 
     @property
     def is_policy(self) -> Bools:
-        """For each decision, whether it can move and acts on travellers, as a toll does."""
+        """For each decision, whether it can move and acts on travellers, as a toll or size does."""
         return (self.input_of >= 0) & ~self.is_demand & (self.low < self.high)
 
     def decide(self, inputs: Inputs | None = None, named: Mapping[str, float] = {}) -> Floats:
         """Return a vector of decisions, clipped to their bounds.
 
-        Each value comes from `named`, or else from `inputs`, or else is the model's first value.
+        Each value comes from `named`, by the decision's name, or else from the lower-level
+        `inputs`, or else is the variable's initial value in the model.
         """
         values = self._initial[self.decisions]
         if inputs is not None:
@@ -341,7 +366,8 @@ class UpperLevel:
     def point(self, decision: Floats, equilibrium: Equilibrium | None = None) -> Floats:
         """Return the values of all the model's variables, for decisions and their equilibrium.
 
-        Without an equilibrium, all responses are 0.
+        Without an equilibrium, the flows and costs that it would determine are 0. A capacity or
+        number of spaces of 0 is replaced by a tiny one.
         """
         response = equilibrium.response[self.response_of] if equilibrium else 0.0
         z = np.where(self._is_response, response, self._initial)
@@ -349,13 +375,13 @@ class UpperLevel:
         return self._with_least_sizes(z)
 
     def _with_least_sizes(self, z: Floats) -> Floats:
-        """Return a point with tiny sizes in place of sizes of 0, which a rule may divide by."""
+        """Copy the variables' values, with each capacity or spaces of 0 made tiny to divide by."""
         z = z.copy()
         z[self._size_variables] = np.maximum(z[self._size_variables], self.base_inputs.least_sizes)
         return z
 
     def _without_traffic(self, z: Floats) -> Floats:
-        """Return a copy of a point in which all responses and productions are 0."""
+        """Copy the variables' values, with productions and the equilibrium's outputs set to 0."""
         empty = np.where(self._is_response, 0.0, z)
         empty[self.decisions[self.is_production]] = 0.0
         return empty
@@ -363,15 +389,16 @@ class UpperLevel:
     # The objective
 
     def objective(self, z: Floats) -> float:
-        """Return the objective's value at a point, with the sign that makes larger better."""
+        """Return the objective at the variables' values `z`, signed so that larger is better."""
         return -float(self.program.objective(z)[0])
 
     @cached_property
     def per_trip(self) -> float | None:
         """The weight w if the objective is w times the sum of all productions, plus a constant.
 
-        It is None for any other objective. With a weight other than 1 the optimum is still the
-        capacity, but the objective's unit is not a trip.
+        w is above 0, in the sign that is maximised. It is None for any other objective. With a
+        weight other than 1 the optimum is still the capacity, but the objective's unit is not a
+        trip.
         """
         form = generate_standard_repn(self.program.objective_component.expr, quadratic=False)
         productions = {id(self.program.variables[k]) for k in self.decisions[self.is_production]}
@@ -381,7 +408,11 @@ class UpperLevel:
 
     @property
     def edited_objective(self) -> str | None:
-        """None if the objective counts trips; otherwise its sense, "maximised" or "minimised"."""
+        """The sense of a user's own objective, "maximised" or "minimised"; None for the usual one.
+
+        The usual one maximises the sum of all productions, each with a weight of 1, plus any
+        constant. A multiple of that sum counts as the user's own.
+        """
         if self.per_trip == 1:
             return None
         return "minimised" if self.program.sign > 0 else "maximised"
@@ -391,18 +422,24 @@ class UpperLevel:
         return -self.program.sign * objective + 0.0  # Adding 0 turns −0 into 0.
 
     def score(self, objective: float, trips: float) -> float:
-        """Return the number by which a point is reported: its trips, or an edited objective."""
+        """Return the number that reports a point: `trips`, unless the objective is a user's own.
+
+        It is then `objective`, converted from the maximised sign to the model file's.
+        """
         return self.stated(objective) if self.edited_objective else trips
 
     def in_words(self, objective: float, trips: float) -> str:
-        """Describe a point for a message, as "12.50 trips" or as "an objective of 3.2"."""
+        """Describe a point for a message, as "12.50 trips" or as "an objective of 3.2".
+
+        The first form is for the usual objective, total trips, and the second for any other.
+        """
         score = self.score(objective, trips)
         return f"an objective of {score:,.7g}" if self.edited_objective else f"{score:,.2f} trips"
 
     def objective_scale(self, z: Floats) -> float:
-        """Return the objective's magnitude at a point, of which gains and tolerances are shares.
+        """Return the objective's typical magnitude at the variables' values `z`, for tolerances.
 
-        A constant term in the objective does not change it.
+        It is above 0, and a constant term in the objective does not change it.
         """
         slopes = np.abs(self.program.gradient(z))
         is_free = ~self.program.fixed
@@ -416,18 +453,27 @@ class UpperLevel:
     # Limits
 
     def excess(self, z: Floats) -> Floats:
-        """Return the share by which each limit is broken at a point, or below 0 if it has room.
+        """Return each limit's relative violation at the variables' values `z`; below 0 if slack.
 
-        The share is of the limit's right side at the first point. An exempt limit has −inf.
+        It is a share of the limit's right side at the model's initial values. An exempt limit has
+        −inf, and that of a closed facility −1.
         """
         return np.where(self.exempt, -np.inf, self._relative_overshoot(z, self.size))
 
     def utilization(self, z: Floats) -> Floats:
-        """Return each limit's left side over its right side at a point, also if it is exempt."""
+        """Return each limit's left side over its right side at the variables' values `z`.
+
+        Exempt limits are included, and a closed facility has 0. In general it is 1 plus the
+        relative violation, so above 1 means broken for a lower bound too.
+        """
         return 1 + self._relative_overshoot(z, self.sizes(z))
 
     def is_held(self, z: Floats) -> Bools:
-        """Tell for each limit whether today's load sets it at a point, and not its capacity."""
+        """Mark the limits that are raised to today's load, because their real size is below that.
+
+        `z` holds the variables' values, and so any decided sizes. A closed facility is never
+        marked.
+        """
         return (self.sizes(z) <= (1 + _ROUNDING) * self.floor) & ~self._is_closed(z)
 
     @property
@@ -436,9 +482,10 @@ class UpperLevel:
         return ~(self._overshoot(self._without_traffic(self._initial)) > 0)
 
     def sizes(self, z: Floats) -> Floats:
-        """Return each limit's right side at a point: the room that it leaves with no traffic.
+        """Return each limit's right side, taken as the absolute slack that it has with no traffic.
 
-        Where that is 0, it is instead the limit's largest change by a typical move in a variable.
+        `z` holds the variables' values, and so any decided capacities. Where the slack is 0, the
+        result is instead the limit's largest change by a typical move in one variable, or else 1.
         """
         empty = self._without_traffic(z)
         if self._sizes and np.array_equal(empty, self._sizes[0]):
@@ -454,10 +501,11 @@ class UpperLevel:
         return sizes
 
     def partials(self, z: Floats) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
-        """Return the partial derivatives of the limits' excesses and the objective at a point.
+        """Return the partial derivatives of the limits' relative violations and of the objective.
 
-        The three matrices are by the decisions, by the inputs and by the responses. Each has a row
-        for each limit, and a last row for the objective.
+        They are taken at the variables' values `z`. The three matrices are by the decisions, by the
+        lower level's inputs and by its responses. Each has a row for each limit, and a last row for
+        the maximised objective.
         """
         gradient = self.program.gradient(z)
         if self._linear_partials and np.array_equal(gradient, self._linear_partials[0]):
@@ -475,7 +523,7 @@ class UpperLevel:
         return str(self.program.constraints[self.rows[limit]].name)
 
     def _overshoot(self, z: Floats) -> Floats:
-        """Return the amount by which each limit is broken at a point, in the limit's own unit."""
+        """Return each limit's absolute violation at the variables' values; below 0 if slack."""
         program = self.program
         body = program.body(z)
         closed = self._size_variables[self._has_zero_size(z)]
@@ -487,15 +535,18 @@ class UpperLevel:
         return self._sign * (body[self.rows] - self._bound)
 
     def _relative_overshoot(self, z: Floats, size: Floats) -> Floats:
-        """Return the amount by which each limit is broken over `size`, or −1 if it is closed."""
+        """Return each limit's violation at the variables' values `z`, divided by its `size`.
+
+        It is below 0 for a limit with room, and −1 for that of a closed facility.
+        """
         return np.where(self._is_closed(z), -1.0, self._overshoot(z) / size)
 
     def _has_zero_size(self, z: Floats) -> Bools:
-        """Tell for each link, car park and turn whether its size is 0 at a point."""
+        """Mark the links, car parks and turns whose size is 0 at the variables' values `z`."""
         return z[self._size_variables] <= self.base_inputs.least_sizes
 
     def _is_closed(self, z: Floats) -> Bools:
-        """Tell for each limit whether it is that of a facility whose size is 0 at a point."""
+        """Mark the limits of facilities whose size is 0 at the variables' values `z`."""
         return self.physical & self._has_zero_size(z)[self.load_of]
 
 

@@ -1,8 +1,8 @@
 """All that a search may know of the bilevel problem: decisions, an objective, excesses and slopes.
 
 To a search the problem is a nonlinear program: maximise the objective over decisions within their
-bounds, with every limit's excess at most 0. It never sees the equilibrium behind a point, so a
-point could as well stand for several. `Bilevel` and `Trial`, in bilevel.py, are the real ones.
+bounds, with every limit's *excess*, its relative violation, at most 0. It never sees the
+equilibrium behind a point. `Bilevel` and `Trial`, in bilevel.py, implement these protocols.
 
 Arrays are indexed by decision or by limit, and a matrix of slopes is limits × decisions.
 """
@@ -46,14 +46,14 @@ class DecisionsAndLimits(Protocol):
         """Return the nearest decisions within the bounds."""
 
     def stated(self, objective: float) -> float:
-        """Return a value of the objective with the sign that the model file gives it."""
+        """Convert a value of the maximised objective to the sign that the model file gives it."""
 
     def in_words(self, objective: float, trips: float) -> str:
-        """Describe a point for a progress line, by its trips or by its edited objective."""
+        """Describe a point for a message: by `trips`, or by `objective` if it is a user's own."""
 
 
 class Problem(Protocol):
-    """A problem that a search can evaluate at any decisions."""
+    """What a search needs of the bilevel problem: its settings, and a way to evaluate decisions."""
 
     control: Control
     plan: SearchPlan
@@ -68,18 +68,25 @@ class Problem(Protocol):
     def evaluate(
         self, decision: Floats, near: Any = None, inexactness: float = 0.0, slope_error: float = 0.0
     ) -> "Point":
-        """Evaluate decisions within the bounds, starting from the point `near` if one is given.
+        """Evaluate decisions within the bounds at their equilibrium, warm from the point `near`.
 
-        Values and slopes may be off by the share `inexactness`, and slopes by `slope_error`.
-        Raises SolverError where the problem is undefined.
+        Values and slopes may be off by the share `inexactness`, and slopes by `slope_error`. Raises
+        SolverError where the problem is undefined.
         """
 
     def refuse_unbounded(self, decision: Floats, change: Floats) -> None:
-        """Raise UnboundedError if a step still raises demands that are far beyond any limit."""
+        """Raise UnboundedError if the step `change` still raises an absurdly large demand.
+
+        That is one with no upper bound, whose value in `decision` is far beyond all limits
+        together.
+        """
 
 
 class Point(Protocol):
-    """Decisions that have been evaluated. Slopes are worked out when they are asked for."""
+    """A vector of decisions, with the objective and the limits' violations at its equilibrium.
+
+    Derivatives are worked out when they are asked for.
+    """
 
     decision: Floats
     objective: float
@@ -99,28 +106,31 @@ class Point(Protocol):
 
     @property
     def is_feasible(self) -> bool:
-        """Whether no excess is above `FEASIBLE`."""
+        """Whether no limit is broken by more than the share `FEASIBLE`."""
 
     @property
     def objective_scale(self) -> float:
-        """The size of the objective, of which gains and tolerances are shares."""
+        """The objective's typical magnitude here, of which gains and tolerances are shares."""
 
     @property
     def scale(self) -> Floats:
-        """By decision: how far it must move from here to matter."""
+        """Each decision's typical magnitude at this point, by which steps are scaled."""
 
     @property
     def gradient(self) -> Floats:
         """The slopes of the objective by the decisions."""
 
     def slopes(self, limits: Ints) -> Floats:
-        """Return the slopes of those limits' excesses, as limits × decisions."""
+        """Return the derivatives of those limits' relative violations, as limits × decisions."""
 
     def predicted(self, step: Floats) -> Floats:
-        """Return the excess of every limit after a step, to first order."""
+        """Return every limit's relative violation after a step in the decisions, to first order."""
 
     def step_bounds(self, reach: Floats) -> tuple[Floats, Floats]:
-        """Return the lowest and highest step in each decision, within its bounds and `reach`."""
+        """Return the lowest and highest step in each decision, within its bounds and `reach`.
+
+        `reach` is the furthest that each decision may move, up or down.
+        """
 
     def release_slopes(self) -> None:
         """Free the memory of the slopes. They are worked out again if they are needed."""
@@ -135,4 +145,4 @@ class Point(Protocol):
 
     @property
     def peak_utilization(self) -> float:
-        """The highest load of a link or car park as a share of its limit, for that record too."""
+        """The highest load of a link, turn or car park as a share of its limit, unless exempt."""

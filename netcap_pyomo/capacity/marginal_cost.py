@@ -17,9 +17,11 @@ _FITTING_STEPS = 30
 
 
 def marginal_cost_policy(search: Search, at: Trial) -> Floats:
-    """Return decisions whose policy comes close to marginal-cost pricing, starting from a point.
+    """Return the decisions of `at`, with prices and tolls moved towards marginal-cost pricing.
 
-    Whole steps towards it would overshoot, so this is the method of successive averages.
+    Travellers' costs are then roughly in proportion to what their trips cost the objective. Decided
+    capacities may move too. Whole steps would overshoot, so this takes a few rounds of successive
+    averages, and each point is offered to `search`.
     """
     for number in range(_ROUNDS):
         step = _fitted_step(at) / (number + 2)
@@ -31,11 +33,12 @@ def marginal_cost_policy(search: Search, at: Trial) -> Floats:
 
 
 def _fitted_step(at: Trial) -> Floats:
-    """Return the change of policy that brings the arcs' costs nearest to their marginal costs.
+    """Return the change in tolls, prices and sizes that best aligns arc costs with marginal costs.
 
     An arc's marginal cost is what one more trip on it takes from the objective, times a common
-    factor. Both are fitted by bounded least squares. The change is zero if the objective does not
-    depend on loads, or if no policy moves a cost.
+    factor. The change and the factor are fitted by bounded least squares, with costs linearised at
+    `at`. The change is zero if no load harms the objective, if costs are not separable, or if no
+    decision moves a cost.
     """
     upper = at.problem.upper
     equilibrium = at.equilibrium

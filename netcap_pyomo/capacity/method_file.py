@@ -28,10 +28,14 @@ def run_method_file(search: Search, start: Trial) -> Search:
 
     The answer is the best feasible point that the method evaluated. It has "converged" if our own
     probes find no better point nearby, and has otherwise "stalled". A probe is never the answer.
+
+    If the method fails after improving on the start, the search is "stopped". If it fails sooner,
+    or finds no feasible point, an error is raised.
     """
     control = search.problem.control
 
     def record_trial(trial: Trial, before: Trial) -> None:
+        """Offer the search a point that the method evaluated, and log the step from `before`."""
         search.record(search.offer(trial), before, accepted=search.best is trial)
 
     failure = _call_method(search, Problem(start, record_trial))
@@ -53,9 +57,11 @@ def run_method_file(search: Search, start: Trial) -> Search:
 
 
 def _call_method(search: Search, problem: Problem) -> NetcapError | None:
-    """Call the method file's `search` function, and return its error, or None if it succeeds.
+    """Call the user's `search` function on `problem`, and return its NetcapError, or else None.
 
-    It runs in a thread, so that the time limit or Ctrl-C can raise StoppedError even if it hangs.
+    Any other exception is raised. It runs in a thread, so that the time limit or Ctrl-C can raise
+    StoppedError even if it hangs. What it prints goes to stderr, and `problem` is closed
+    afterwards.
     """
     profile = search.problem.profile
     control = search.problem.control
@@ -89,7 +95,11 @@ def _call_method(search: Search, problem: Problem) -> NetcapError | None:
 
 
 def _no_feasible_point_error(name: str, closest: Trial | None) -> SolverError:
-    """Return the error for a method that found no feasible point, naming the limit it broke."""
+    """Return the error for the method `name`, which found no feasible point.
+
+    It names the worst limit at `closest`, the least infeasible point, which is None if the method
+    evaluated nothing.
+    """
     if closest is None:
         return SolverError(
             f"{name} evaluated no point. The answer is the best feasible x that `search` gives to "

@@ -28,12 +28,13 @@ def local_search(
 ) -> Search:
     """Search for a local optimum from one start, check it, and return the search.
 
-    The `plan` is the problem's own by default. If its radius is the local one or less, any method
-    stays near the start. Without `keep_start` the start itself does not count as an answer, and for
-    a method file it never does.
+    The `plan` of radii and budgets is the problem's own by default. With its local radius or less,
+    a built-in method stays near the start. Without `keep_start` the start itself does not count as
+    an answer, and for a method file it never does.
 
-    A `thorough` search goes on from its first optimum: SAB by basin hopping, edges and polishing,
-    and SCIP to the global optimum. SAB also follows edges if this is `one_of_several` starts.
+    A `thorough` search goes on from its first optimum: SAB by basin hopping, trying neighbouring
+    vertices and polishing, and SCIP to the global optimum. SAB also tries those vertices if this is
+    `one_of_several` starts. The time limit gives the status "stopped", and no error.
     """
     problem = start.problem
     plan = plan or problem.plan
@@ -61,7 +62,11 @@ def local_search(
 
 
 def _run_method(search: Search, start: Trial, plan: SearchPlan, thorough: bool = False) -> None:
-    """Run the profile's built-in method once from a start. Only a `thorough` run calls SCIP."""
+    """Run the profile's built-in method, SAB or the MPEC, once from `start`, recording in `search`.
+
+    If the profile asks for SCIP's global search, only a `thorough` run gets it. Others solve the
+    MPEC locally.
+    """
     profile = search.problem.profile
     control = search.problem.control
     if profile.method == "mpec" and profile.mpec.form == "global" and thorough:
@@ -102,7 +107,11 @@ def _confirm(search: Search) -> None:
 
 
 def _improve(search: Search, thorough: bool, one_of_several: bool) -> None:
-    """Go on from SAB's first optimum by basin hopping, edges and polishing, as the plan allows."""
+    """Try to improve on SAB's first local optimum in `search`, as far as the plan allows.
+
+    A `thorough` search gets basin hopping, perhaps a look at neighbouring vertices, and a final
+    polish. One that is `one_of_several` starts gets the look at vertices. A new optimum is checked.
+    """
     plan = search.problem.plan
     first_optimum = search.best
     if thorough:
@@ -119,14 +128,20 @@ def _improve(search: Search, thorough: bool, one_of_several: bool) -> None:
 
 
 def _relaxed_decision(best: Trial) -> Floats:
-    """Return the decisions at the optimum of the linear relaxation that bounds the capacity."""
+    """Return the decisions at the optimum of the linear relaxation that bounds the capacity.
+
+    Only the productions differ from `best`, and not even those if the relaxation is of no help.
+    """
     from netcap_pyomo.capacity.bound.first import relaxed_decision  # Few runs need this import.
 
     return relaxed_decision(best)
 
 
 def _check_slopes(search: Search) -> None:
-    """Turn "converged" into "stalled" if finite differences contradict the Jacobians."""
+    """Turn "converged" into "stalled" if finite differences contradict the Jacobians.
+
+    It does so too if they cannot be checked near the best point, and gives a notice either way.
+    """
     if search.status != "converged" or search.best is None:
         return
     if doubt := slopes_doubt(search.best):

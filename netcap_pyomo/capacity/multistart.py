@@ -73,7 +73,8 @@ def multistart(
 ) -> tuple[Search, list[Start]]:
     """Run local searches from random points until there are `count`, the given first included.
 
-    Returns the best search, and a table row for each. The time limit or Ctrl-C ends it early.
+    `first` is the search already made. Returns the best search, and a table row for each start. The
+    time limit or Ctrl-C ends it early.
     """
     problem = first.problem
     random = np.random.default_rng(seed)
@@ -98,7 +99,10 @@ def multistart(
 
 
 class _StartTable:
-    """Collects a row for each local search as it ends, and reports the progress to the user."""
+    """Collects a row for each local search as it ends, and reports the progress to the user.
+
+    It begins with the row of the search `first`. `count` is the number of starts planned in all.
+    """
 
     def __init__(self, first: Search, count: int) -> None:
         self._problem = first.problem
@@ -134,7 +138,7 @@ class _StartTable:
 
 
 def _kind_of_start(number: int) -> str:
-    """Say whether the start with this number is a fresh point or a perturbation of the best."""
+    """Return "fresh" for an odd start, a new random point, or "perturbed" for one near the best."""
     return "fresh" if number % 2 else "perturbed"
 
 
@@ -160,7 +164,12 @@ def _best_search(incumbent: Search, answers: list[_Answer]) -> Search:
 
 
 def _random_decision(centre: Trial, kind: str, random: np.random.Generator) -> Floats:
-    """Draw a starting point within the bounds: a "fresh" one, or `centre` "perturbed"."""
+    """Draw random decisions within the bounds, as a start for a local search.
+
+    The `kind` "fresh" draws new productions for a random set of origins. "perturbed" rescales those
+    of `centre`, and switches some origins on or off. Both add noise to the prices and other inputs
+    of `centre`.
+    """
     upper = centre.problem.upper
     best = centre.decision
     size = len(best)
@@ -181,7 +190,10 @@ def _random_decision(centre: Trial, kind: str, random: np.random.Generator) -> F
 
 
 def _search(job: _Job, context: JobContext) -> _Answer:
-    """Run one start's local search on a problem built afresh, and return its best point."""
+    """Run one start's local search on a problem built afresh, and return its best point.
+
+    Raises SolverError if it finds no feasible point.
+    """
     problem = job.recipe(context.control)
     plan = problem.plan.with_radius(job.radius * problem.plan.radius)
     search = local_search(inside(problem.evaluate(job.decision)), plan, one_of_several=True)

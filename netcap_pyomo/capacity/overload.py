@@ -20,9 +20,11 @@ _DECIMALS_KEPT = 5
 
 
 def todays_traffic(problem: Bilevel, refuse_overload: bool = True) -> Trial:
-    """Solve the equilibrium of the fixed trips alone, and give a notice of any exempt limits.
+    """Solve the equilibrium of the fixed trips alone, and return it as a trial.
 
-    If `refuse_overload`, it raises OverloadedError where those trips break a limit.
+    It gives notices of limits that are exempt because those trips break them, and of broken limits
+    whose flow is not unique. If `refuse_overload`, it raises OverloadedError where the trips break
+    a limit that is enforced.
     """
     upper = problem.upper
     today = problem.fixed_only()
@@ -40,7 +42,11 @@ def todays_traffic(problem: Bilevel, refuse_overload: bool = True) -> Trial:
 
 
 def overloaded(today: Trial) -> OverloadedError:
-    """Return the error that lists the limits which the fixed trips break, and the remedies."""
+    """Return the error that lists the limits which the fixed trips break, and the remedies.
+
+    `today` is the equilibrium of those trips alone. More equilibria are solved, to find the largest
+    scale of demand that fits.
+    """
     upper = today.problem.upper
     broken = today.broken
     scale = _largest_scale(today)
@@ -69,7 +75,11 @@ def _largest_scale(today: Trial) -> float | None:
 
 
 def _ways_forward(today: Trial, largest_scale: float | None) -> list[str]:
-    """Return a line for each change of settings that would let an overloaded case be solved."""
+    """Return a line for each change of settings that would let an overloaded case be solved.
+
+    `today` is the equilibrium of the fixed trips alone, and `largest_scale` the highest
+    `demand.scale` at which they fit, if known.
+    """
     case = today.problem.case
     upper = today.problem.upper
     ways = []
@@ -106,6 +116,7 @@ def _ways_forward(today: Trial, largest_scale: float | None) -> list[str]:
 def _ratio_advice(today: Trial, link_excess: float) -> str:
     """Say which volume-to-capacity ratio the overloaded links need, and where to set it.
 
+    `link_excess` is the largest share by which the fixed trips, in `today`, exceed a link's limit.
     A model file that sets the ratio itself overrides the case's setting.
     """
     in_case = today.problem.case.limits.volume_capacity_ratio
@@ -117,7 +128,10 @@ def _ratio_advice(today: Trial, link_excess: float) -> str:
 
 
 def _listing(today: Trial, limits: Ints) -> str:
-    """Return lines of text with the utilization of the first few links and car parks given."""
+    """Return a line of text for each of the first few `limits`, with its utilization at `today`.
+
+    Links come first and then car parks, up to five of each. A last line counts the rest.
+    """
     upper = today.problem.upper
     is_parking = upper.kind[limits] == "parking"
     listed = [*limits[~is_parking][:_LISTED], *limits[is_parking][:_LISTED]]

@@ -1,7 +1,8 @@
-"""The search plan: every budget, radius, tolerance and device of a search, settled in one place.
+"""The search plan: every budget, radius, tolerance and option of a search, settled in one place.
 
-`make_plan` fills in what a profile leaves to the problem's size and kind. Every climb takes a plan.
-A climb with a special purpose takes a variant of it, made by one of its methods.
+`make_plan` fills in what a profile leaves to the problem's size and kind. A *climb* is one run of
+SAB, and a *device* is an optional addition to SAB. Every climb takes a plan, and one with a special
+purpose takes a variant of it, made by one of its methods.
 """
 
 from typing import Any
@@ -28,7 +29,7 @@ _MOST_DESIGN_GROWTH = 10
 
 
 class SearchPlan(SabSettings):
-    """A profile's search settings as they apply to one problem. Each device is on or off."""
+    """A profile's settings for SAB as they apply to one problem, with every option decided."""
 
     size: int
     """The problem's origins × links."""
@@ -40,41 +41,48 @@ class SearchPlan(SabSettings):
     project_equilibria: int
 
     def with_radius(self, radius: float) -> "SearchPlan":
-        """Return the plan with another first radius."""
+        """Return a copy of the plan with another initial trust-region radius."""
         return self._changed(radius=radius)
 
     def for_restart(self) -> "SearchPlan":
-        """Return the plan for a climb from a point that is already good."""
+        """Return the plan with the initial trust radius for a start that is already good."""
         return self.with_radius(self.restart_radius)
 
     def for_local_climb(self) -> "SearchPlan":
-        """Return the plan for a climb that stays near its start."""
+        """Return the plan with a small initial trust radius, so that SAB stays near its start."""
         return self.with_radius(self.local_radius)
 
     def for_polishing(self, tolerance: float = 0.0) -> "SearchPlan":
-        """Return the plan for a short climb to the plan's tolerance, or to a larger one."""
+        """Return the plan for a short run of SAB that refines the last digits of an optimum.
+
+        It stops at the larger of `tolerance` and the plan's own, as a share of the objective.
+        """
         tolerance = max(self.tolerance, tolerance)
         return self._for_short_climb(
             max_iterations=self.polishing_steps, tolerance=tolerance, min_gain=tolerance
         )
 
     def for_ranking_design(self) -> "SearchPlan":
-        """Return the plan for a rough climb, whose optimum only ranks a design among others."""
+        """Return the plan for a rough run of SAB, enough to rank a discrete design among others."""
         return self._for_short_climb(radius=self.design_radius, tolerance=self.design_tolerance)
 
     def for_project(self, steps: int, expected_gain: float) -> "SearchPlan":
-        """Return the plan for a climb of at most `steps` after a facility is made 10% larger."""
+        """Return the plan for at most `steps` steps of SAB after a facility is made 10% larger.
+
+        Its tolerance is in proportion to `expected_gain`, the forecast gain as a share of the
+        objective.
+        """
         tolerance = self.project_precision * expected_gain
         return self._for_short_climb(max_iterations=steps, tolerance=tolerance)
 
     def for_nearest_policy(self) -> "SearchPlan":
-        """Return the plan for the climb from an optimal policy to one nearer to today's."""
+        """Return the plan for the run of SAB that moves optimal prices or tolls nearer today's."""
         plan = self._changed(max_iterations=self.policy_steps, tolerance=self.policy_tolerance)
         return plan.for_restart()
 
     @property
     def stall_gain(self) -> float:
-        """The share of the objective that a climb must gain within `patience` steps to go on."""
+        """The share of the objective that SAB must gain within `patience` steps, or else stop."""
         if self.is_smooth:
             return min(self.min_gain, self.smooth_min_gain)
         return self.min_gain
@@ -85,7 +93,11 @@ class SearchPlan(SabSettings):
         return self.size <= self.sizes.relaxation
 
     def random_jumps(self, steps_per_climb: int) -> int:
-        """Return how many random jumps basin hopping makes, given how long the first climb was."""
+        """Return how many random jumps basin hopping makes, or 0 if it is switched off.
+
+        Unless the profile's `escapes` sets the number, it falls with the problem's size and with
+        `steps_per_climb`, the iterations that the first run of SAB took.
+        """
         if not self.devices.basin_hopping:
             return 0
         if self.escapes is not None:
@@ -94,10 +106,11 @@ class SearchPlan(SabSettings):
         return min(_USUAL_JUMPS, work // (steps_per_climb * self.size))
 
     def design_budget(self, discrete_decisions: int, needs_climbs: bool) -> int:
-        """Return how many designs to solve at most.
+        """Return the most designs (choices of integers and projects) that a search should solve.
 
-        That is more with many discrete decisions, and more if a design needs no climb, because it
-        leaves no continuous decision to make.
+        Unless `max_designs` sets it, it falls with the network's size and grows with the number of
+        `discrete_decisions`. It triples unless `needs_climbs`, which says that each design leaves
+        continuous decisions to optimise.
         """
         if self.max_designs:
             return self.max_designs
@@ -107,25 +120,33 @@ class SearchPlan(SabSettings):
         return int(designs * (growth * (1 if needs_climbs else 3)))
 
     def is_thorough_for_all(self, designs: int) -> bool:
-        """Tell whether so many designs can each get as thorough a search as the finalists."""
+        """Tell whether the problem is small enough for a full search of so many designs."""
         return designs * self.size <= self.sizes.thorough_designs
 
     @property
     def solves_designs_in_process(self) -> bool:
-        """Whether a design is solved in less time than a worker process takes to start."""
+        """Whether the problem is so tiny that its designs are solved faster without workers."""
         return self.size <= self.sizes.tiny
 
     def _for_short_climb(self, **changes: Any) -> "SearchPlan":
-        """Return the plan with those changes, and without feasible points on the way."""
+        """Return a copy of the plan with those fields changed, for a short run of SAB.
+
+        Such a run restores feasibility only at its end, and not also on the way.
+        """
         devices = self.devices.model_copy(update={"interim_restoration": False})
         return self._changed(devices=devices, **changes)
 
     def _changed(self, **changes: Any) -> "SearchPlan":
+        """Return a copy of the plan with those fields changed."""
         return self.model_copy(update=changes)
 
 
 def make_plan(settings: SabSettings, size: int, is_smooth: bool) -> SearchPlan:
-    """Settle a profile's search settings for a problem of `size` origins × links."""
+    """Fill in the SAB settings that a profile leaves open, to suit one problem.
+
+    `size` is its origins × links, and `is_smooth` says that its loads have no kinks, as with logit
+    routes.
+    """
     devices = _settled_devices(settings, size, is_smooth)
     if settings.devices.edges is not None:
         edges_in_one_start = settings.devices.edges
@@ -148,7 +169,11 @@ def make_plan(settings: SabSettings, size: int, is_smooth: bool) -> SearchPlan:
 
 
 def _settled_devices(settings: SabSettings, size: int, is_smooth: bool) -> Devices:
-    """Turn each device on or off: as the profile says, or else as suits the problem."""
+    """Switch each optional feature of SAB on or off, by the profile or else to suit the problem.
+
+    `size` is its origins × links, and `is_smooth` says that it has logit routes. A feature that
+    needs another is off whenever that one is.
+    """
     suits = dict.fromkeys(Devices.model_fields, True)
     suits |= dict.fromkeys(_FOR_KINKS, not is_smooth)
     suits |= dict.fromkeys(_FOR_SMOOTH_LOADS, is_smooth)

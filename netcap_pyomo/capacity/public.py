@@ -25,9 +25,9 @@ _MOST_CACHED = 2_000
 class Problem:
     """The capacity problem as a plain nonlinear program, for any optimiser to work on.
 
-    Maximise a point's `objective` over the decisions within `bounds`, with every `excess` at most
-    0. `decisions` and `limits` hold the names, `start` the first point, and `scale` how far each
-    decision must move to matter.
+    Maximise a point's `objective` over the decisions within `bounds`, with every `excess` (a
+    limit's relative violation) at most 0. `decisions` and `limits` hold the names, `start` the
+    first point, and `scale` each decision's typical magnitude.
     """
 
     def __init__(
@@ -58,9 +58,10 @@ class Problem:
         return f"<Problem {name!r}: {len(self.decisions)} decisions, {len(self.limits)} limits>"
 
     def evaluate(self, x: ArrayLike) -> "Point":
-        """Return the point at the true equilibrium of those decisions, solved from the last one.
+        """Solve the equilibrium at the decisions `x`, and return the evaluated point.
 
-        Raises InputError outside the bounds, and SolverError where the model is undefined.
+        Recent points are cached. Raises InputError if `x` has the wrong length, is out of bounds or
+        has a fraction for an integer, and SolverError where the model is undefined.
         """
         with self._working():
             return self._point_at(tuple(self._checked(x).tolist()))
@@ -92,7 +93,11 @@ class Problem:
         return decision
 
     def _solve(self, decision: tuple[float, ...]) -> "Point":
-        """Solve the equilibrium at decisions that are not in the cache, warm from the last ones."""
+        """Solve the equilibrium at decisions that are not in the cache, warm from the last ones.
+
+        The new trial is passed to `on_trial`, if there is one. Raises UndefinedError if the
+        objective or a limit has no value there.
+        """
         near = self._last
         upper = near.problem.upper
         with np.errstate(all="ignore"):
@@ -112,7 +117,8 @@ class Problem:
     def _working(self) -> Iterator[None]:
         """Guard an evaluation, so that only one runs at a time, and on one BLAS thread.
 
-        A run that is over ends its method by SystemExit, which `except Exception` does not catch.
+        Once the problem is closed or the run is stopped, it raises SystemExit. That ends a user's
+        method even if it has an `except Exception`.
         """
         # The run of a method file has the run lock already, whichever thread evaluates.
         run_lock = nullcontext() if self._on_trial else RUN_LOCK.acquired()
@@ -132,9 +138,10 @@ class Problem:
 
 
 class Point:
-    """Evaluated decisions: their objective, capacity, excesses and slopes at the equilibrium.
+    """Decisions evaluated at their equilibrium: objective, capacity, limits and derivatives.
 
-    Slopes are worked out when they are first asked for.
+    `capacity` is the total of trips there, feasible or not. Derivatives are worked out when they
+    are first asked for.
     """
 
     def __init__(self, problem: Problem, trial: Trial) -> None:
@@ -150,7 +157,7 @@ class Point:
 
     @property
     def excess(self) -> Floats:
-        """By limit: its utilization less 1."""
+        """Each limit's relative violation, in the order of `problem.limits`; at most 0 if met."""
         return self._trial.excess[self._problem._enforced]
 
     @property
@@ -160,17 +167,17 @@ class Point:
 
     @property
     def jacobian(self) -> Floats:
-        """The slopes of the excesses by the decisions, as limits × decisions."""
+        """The total derivatives of the limits' relative violations, as limits × decisions."""
         return self._jacobian.copy()
 
     @property
     def fixed_share_gradient(self) -> Floats:
-        """The gradient if every route and destination kept its share of the trips."""
+        """The objective's gradient if every route and destination kept its share of the trips."""
         return self._fixed_share_slopes[OBJECTIVE].copy()
 
     @property
     def fixed_share_jacobian(self) -> Floats:
-        """The Jacobian if every route and destination kept its share of the trips."""
+        """The limits' Jacobian if every route and destination kept its share of the trips."""
         return self._fixed_share_slopes[self._problem._enforced]
 
     # Other names for those two, which method files from earlier releases use.
@@ -190,7 +197,10 @@ class Point:
         return self._slopes(self._trial.fixed_share_slopes)
 
     def _slopes(self, work: Callable[[], Floats]) -> Floats:
-        """Run a computation of slopes under the problem's guard, if this point has any."""
+        """Call `work`, which computes derivatives at this point, under the problem's lock.
+
+        Raises UndefinedError if the objective or a limit has no derivative here.
+        """
         with self._problem._working(), np.errstate(all="ignore"):
             if not self._trial.is_defined:
                 raise UndefinedError("The objective or a limit has no slope at these decisions.")

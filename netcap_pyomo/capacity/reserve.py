@@ -27,9 +27,10 @@ _ALLOWED_EXCESS = FEASIBLE / 100
 
 
 def multiply_fixed_trips(upper: UpperModel) -> None:
-    """Amend an upper level so that it maximises a multiplier on the fixed trips, with no others.
+    """Edit an upper-level model in place, so that it maximises a multiplier on the fixed trips.
 
-    Rules on variable trips alone, and the model's objective, are switched off with a notice.
+    All productions of variable trips are bounded to 0. Rules on variable trips alone are switched
+    off with a notice, and so is an objective that the user has edited.
     """
     m = upper.model
     system = upper.statement.system
@@ -66,12 +67,15 @@ def multiply_fixed_trips(upper: UpperModel) -> None:
 class ReserveSearch:
     """Finds the largest multiplier on the fixed trips that meets the limits, by Brent's method.
 
-    It seeks a root of the largest excess. Utilization need not rise with the multiplier, so it then
-    tries some larger multipliers, and goes on from any that fits.
+    It seeks a root of the largest relative violation of a limit. Utilization need not rise with the
+    multiplier, so it then tries some larger multipliers, and goes on from any that fits.
     """
 
     def __init__(self, today: Trial, limits: Bools | None = None) -> None:
-        """Start from the trial at a multiplier of 1. By default all limits on traffic count."""
+        """Start from `today`, the equilibrium of the fixed trips at a multiplier of 1.
+
+        `limits` marks the limits that count, which by default are all that depend on traffic.
+        """
         self._problem = today.problem
         self._last = today
         upper = today.problem.upper
@@ -83,7 +87,10 @@ class ReserveSearch:
         """The trial with the largest multiplier that has been found to fit."""
 
     def run(self) -> Trial:
-        """Return the trial at the largest multiplier found to meet the limits."""
+        """Return the trial at the largest multiplier found to meet the limits.
+
+        Raises UnboundedError if every multiplier fits, and OverloadedError if none does.
+        """
         from scipy.optimize import brentq  # slow to import, and most runs never come here
 
         low, high = self._bracket(1.0)
@@ -111,7 +118,9 @@ class ReserveSearch:
     def _bracket(self, start: float) -> tuple[float, float]:
         """Return a lower and a higher multiplier, of which just one fits, searching from `start`.
 
-        Each step supposes that utilization grows in proportion to the multiplier.
+        Each step supposes that utilization grows in proportion to the multiplier. Raises
+        UnboundedError if even a huge multiplier fits, and OverloadedError if not even a tiny one
+        does.
         """
         multiplier = start
         fits = self._excess(start) <= 0
@@ -135,9 +144,10 @@ class ReserveSearch:
         )
 
     def _excess(self, multiplier: float) -> float:
-        """Return the largest excess of any limit at a multiplier, solving its equilibrium once.
+        """Return the largest relative violation of a limit at a multiplier; at most 0 if it fits.
 
-        The trial becomes `best` if it fits, and its multiplier is the largest that has.
+        Results are cached. The trial becomes `best` if it fits, and its multiplier is the largest
+        that has. A multiplier too large to have an equilibrium gives 1.
         """
         if multiplier in self._excess_at:
             return self._excess_at[multiplier]
@@ -160,5 +170,5 @@ class ReserveSearch:
         return excess
 
     def _max_excess(self, trial: Trial) -> float:
-        """Return a trial's largest excess over the limits that count, less a tiny allowance."""
+        """Return the largest relative violation of a limit that counts, less a tiny allowance."""
         return float(trial.excess[self.limits].max(initial=-1.0)) - _ALLOWED_EXCESS

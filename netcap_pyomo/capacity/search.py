@@ -29,7 +29,7 @@ class Iteration(NamedTuple):
 
 
 def in_words(point: Point) -> str:
-    """Describe a point for a message: by its trips, or by the value of an edited objective."""
+    """Describe a point for a message: by its trips, or by its objective if that is a user's own."""
     return point.problem.upper.in_words(point.objective, point.total_trips)
 
 
@@ -58,9 +58,10 @@ class SearchState(Generic[ProblemT_co, PointT]):
     """An upper bound on the objective from a global solver. It is infinite if that found none."""
 
     def offer(self, point: PointT) -> PointT:
-        """Keep a point if it is the best feasible one so far, or the nearest to feasible.
+        """Keep a point as `best` if it is the best feasible, and as `closest` if least infeasible.
 
-        An inexact point is first solved again at full precision, and that one is returned.
+        Returns the point. If it would be the best but its equilibrium is inexact, it is first
+        solved again at full precision, and that one is offered and returned.
         """
         is_better = self.best is None or point.objective > self.best.objective
         if point.is_feasible and is_better and point.is_defined:
@@ -72,7 +73,11 @@ class SearchState(Generic[ProblemT_co, PointT]):
         return point
 
     def evaluate(self, decision: Floats, near: PointT | None, inexactness: float = 0.0) -> PointT:
-        """Evaluate decisions, with slopes as exact as the plan asks. The point is not offered."""
+        """Solve the equilibrium at decisions, and return the point without keeping it as `best`.
+
+        `near` is the warm start. Values may be off by the share `inexactness`, and slopes also by
+        what the plan allows.
+        """
         plan = self.problem.plan
         slope_error = plan.slope_error if plan.devices.inexact_slopes else 0.0
         return cast(PointT, self.problem.evaluate(decision, near, inexactness, slope_error))
@@ -80,9 +85,11 @@ class SearchState(Generic[ProblemT_co, PointT]):
     def attempt(
         self, decision: Floats, near: PointT | None, inexactness: float = 0.0
     ) -> PointT | None:
-        """Evaluate the nearest decisions within the bounds, and offer that point to the search.
+        """Evaluate decisions, clipped to their bounds, and keep the point if it is the best so far.
 
-        Returns None if either level is undefined there, or the lower level cannot be solved.
+        `near` is the warm start, and values may be off by the share `inexactness`. Returns the
+        point, or None if either level is undefined there or the lower level cannot be solved. Such
+        a failure to solve is counted in `failures`.
         """
         try:
             decision = self.problem.upper.clipped(decision)
@@ -119,7 +126,10 @@ class SearchState(Generic[ProblemT_co, PointT]):
         return self
 
     def _count_failure(self, error: SolverError) -> None:
-        """Note a trial point that could not be evaluated, with a notice for a run's first."""
+        """Count a trial point whose equilibrium could not be solved, and keep its error.
+
+        The first in a run gets a notice, unless the model was merely undefined there.
+        """
         control = self.problem.control
         control.counts["failed_trials"] += 1
         self.failures += 1

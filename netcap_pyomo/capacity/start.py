@@ -18,11 +18,12 @@ that has no slopes either."""
 
 
 def first_points(problem: Bilevel, refuse_overload: bool = True) -> list[Trial]:
-    """Return a list that ends with the trial to search from.
+    """Evaluate a search's starting point, and return it as the last of a list of one or two trials.
 
-    Today's traffic comes before it as an answer to fall back on, if that is another point and
-    within the bounds. If `refuse_overload`, it raises OverloadedError where today's trips break a
-    limit, unless a decision or a given start could mend that.
+    The fixed trips alone come before it as an answer to fall back on, if that is another point and
+    meets the lower bounds. If `refuse_overload`, it raises OverloadedError where those trips break
+    a limit, unless a decision or a given start could mend that. Raises UnboundedError if some
+    origin's trips can reach no limit.
     """
     upper = problem.upper
     case = problem.case
@@ -57,7 +58,8 @@ def inside(start: Trial) -> Trial:
     """Return `start` if a search can begin there, or else a trial a little inside the bounds.
 
     A logarithm or a ratio of productions has no value at 0, and a product has no slope there. So
-    the productions are moved off their bounds, and if that does not help, all decisions are.
+    the productions are moved off their bounds, and if that does not help, all decisions are. Raises
+    ModelError if the model is undefined at `start` and at every point tried.
     """
     problem = start.problem
     upper = problem.upper
@@ -88,7 +90,11 @@ def inside(start: Trial) -> Trial:
 
 
 def _has_slopes(at: Trial) -> bool:
-    """Tell whether the objective, and each added rule that is broken, have a slope to follow."""
+    """Tell whether a gradient method can make progress from a point.
+
+    Everything must be defined there, the objective must have a slope by some production, and each
+    broken rule of the user's must have one by some decision.
+    """
     if not at.is_defined:
         return False
     upper = at.problem.upper

@@ -10,7 +10,11 @@ from netcap_pyomo.tables.findings import listing
 
 
 def refuse_runaway(upper: UpperLevel, decision: Floats, change: Floats) -> None:
-    """Raise UnboundedError if a step still raises a demand that dwarfs all the limits together."""
+    """Raise UnboundedError if the step `change` still raises an absurdly large demand.
+
+    That is a production or multiplier with no upper bound, whose trips in `decision` dwarf all the
+    limits together. The step must add more than a tenth to it.
+    """
     all_limits = upper.size[upper.physical & ~upper.exempt].sum()
     far_beyond = max(1e3 * all_limits, 1e4 * upper.flow_scale)
     trips_per_unit = np.where(upper.is_production, 1, upper.statement.system.fixed_trips.sum())
@@ -37,7 +41,11 @@ def refuse_unlimited(upper: UpperLevel, point: Floats, gradient: Floats) -> None
 
 
 def _inputs_that_reach_a_limit(upper: UpperLevel, point: Floats) -> Bools:
-    """By input of the lower level: whether trips that it creates can add to a limited load."""
+    """Mark the lower level's inputs, such as productions, whose trips can add to a limited load.
+
+    Any route that the network allows counts, used or not. `point` holds the upper level's
+    variables, at which the limits' dependence on the loads is read.
+    """
     system = upper.statement.system
     commodities = system.commodities
     graph = commodities.graph
@@ -60,7 +68,10 @@ def _inputs_that_reach_a_limit(upper: UpperLevel, point: Floats) -> Bools:
 
 
 def _unbounded(upper: UpperLevel, is_unbounded: Bools) -> UnboundedError:
-    """Make the error for the marked decisions, which names their zones if they are productions."""
+    """Return the error that says nothing bounds the decisions marked in `is_unbounded`.
+
+    If they are all productions, it names their zones.
+    """
     whose = ""
     if upper.is_production[is_unbounded].all():
         variables = [upper.program.variables[k] for k in upper.decisions[is_unbounded]]
