@@ -65,6 +65,7 @@ class _Answer(NamedTuple):
     capacity: float
     status: str
     reason: str
+    is_exact: bool
     history: list[Iteration]
 
 
@@ -154,7 +155,9 @@ def _best_search(incumbent: Search, answers: list[_Answer]) -> Search:
     for answer in sorted(answers, key=lambda answer: -answer.objective):
         if answer.objective <= to_beat:
             break
-        search = Search(problem, history=answer.history, bound=incumbent.bound)
+        search = Search(
+            problem, is_exact=answer.is_exact, history=answer.history, bound=incumbent.bound
+        )
         search.end(answer.status, answer.reason)
         with problem.control.finishing():
             search.attempt(answer.decision, None)
@@ -202,5 +205,11 @@ def _search(job: _Job, context: JobContext) -> _Answer:
     best = search.best
     total = best.equilibrium.total_trips
     return _Answer(
-        best.decision, best.objective, total, search.status, search.reason, search.history
+        best.decision,
+        best.objective,
+        total,
+        search.status,
+        search.reason,
+        search.is_exact,
+        search.history,
     )

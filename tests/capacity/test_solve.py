@@ -11,6 +11,8 @@ from random_cases import random_case
 from references import SIX_NODE
 
 import netcap_pyomo as netcap
+from netcap_pyomo.capacity import multistart
+from netcap_pyomo.capacity.methods import local_search
 from netcap_pyomo.control import Control
 
 
@@ -247,3 +249,16 @@ def test_origins_of_very_different_sizes(solver):
 
 def test_a_default_that_every_zone_overrides_gets_a_notice():
     assert "has no effect" in netcap.load_case("six-node", {"parking.price": 8}).notices[0]
+
+
+def test_a_winning_start_that_ended_short_of_its_optimum_has_rough_gains(monkeypatch):
+    def ending_short(start, *args, **kwargs):
+        search = local_search(start, *args, **kwargs)
+        search.is_exact = False
+        return search
+
+    monkeypatch.setattr(multistart, "local_search", ending_short)
+    monkeypatch.setattr(multistart, "_LEAST_IMPROVEMENT", -1e-3)
+    result = netcap.solve("six-node", starts=2, workers=1)
+    assert any("rough" in notice for notice in result.notices)
+    assert result.bottlenecks.resolved_gain.isna().all()

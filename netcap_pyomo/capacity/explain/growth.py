@@ -104,7 +104,7 @@ def _add_sample(growth: Growth, best: Trial, share: float, near: Trial) -> Trial
     trial = Trial(problem, decision, problem.lower.solve(inputs, near.equilibrium, gap))
     if abs(trial.peak_utilization - 1) <= _NEAR_LIMIT:
         trial = Trial(problem, decision, problem.lower.solve(inputs, trial.equilibrium))
-    excess = np.where(upper.physical, trial.excess, -np.inf)
-    name = upper.describe(int(np.argmax(excess))) if len(excess) else ""
+    utilization = np.where(upper.physical & ~upper.exempt, upper.utilization(trial.point), -np.inf)
+    name = upper.describe(int(np.argmax(utilization))) if len(utilization) else ""
     growth.samples.append(Sample(share, trial.peak_utilization, name))
     return trial

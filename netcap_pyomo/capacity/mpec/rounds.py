@@ -253,13 +253,18 @@ def true_equilibrium(search: Search, decision: Floats, near: Trial) -> Trial:
     start.
     """
     is_production = search.problem.upper.is_production
+    earlier_failures = search.failures
     for cut in _RETREATS:
         if trial := search.attempt(decision * (1 - cut * is_production), near):
             search.record(trial, near, accepted=True)
             _offer_fewer_trips(search, trial)
             return trial
-    assert search.failure is not None
-    raise search.failure
+    if search.failure and search.failures > earlier_failures:
+        raise search.failure
+    raise SolverError(
+        "The objective or a limit has no value or no slope at the MPEC's answer. Bound its "
+        "variables away from where it is undefined."
+    )
 
 
 def _offer_fewer_trips(search: Search, at: Trial) -> None:
