@@ -130,7 +130,7 @@ class UpperLevel:
         """By decision: whether it sets how many travel, as a production or the multiplier does."""
 
     def _find_sizes(self) -> None:
-        """Record which variables are capacities or spaces, and bound decided ones below by 0."""
+        """Record which variables are road capacities or parking spaces, and bound them by 0."""
         span = self.base_inputs.size_span
         is_size = (span.start <= self._input_of) & (self._input_of < span.stop)
         variables = np.flatnonzero(is_size)

@@ -37,9 +37,9 @@ _SOLVERS = {
 def open_lower_level(
     case: Case, formulation: Formulation, profile: Profile, control: Control
 ) -> LowerLevel:
-    """Read the lower-level model for a case, and return the equilibrium solver for the profile.
+    """Read the lower-level model for a case, and return the solver that the settings select.
 
-    `control` keeps the run's timings and notices. BLAS is limited to one thread until it exits.
+    `control` keeps the run's timings and notices. BLAS uses one thread until that run ends.
     Only the chosen solver's module is imported, since Numba and CasADi are slow to load.
     """
     statement = Statement(case, formulation, control)

@@ -231,9 +231,10 @@ class Lagrangian:
         return replace_expressions(expression, {id(v): pyo.exp(logs[id(v)]) for v in flows})
 
     def _sets_in(self, expression: Any) -> set[int]:
-        """Return the numbers of the origins whose open choices of trips are in an expression.
+        """Return the numbers of the origins whose destination or mode variables an expression has.
 
-        Each origin, by vehicle class if any, is numbered by the position of its production balance.
+        Alternatives that nobody may choose are ignored. Each origin, by vehicle class if any, is
+        numbered by the position of its production balance.
         """
         return {self._set_of[id(v)] for v in variables_in(expression) if id(v) in self._set_of}
 

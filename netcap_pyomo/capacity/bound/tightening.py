@@ -103,11 +103,11 @@ def looseness(region: Region) -> Floats:
 def branch(relaxed: Relaxed, loose: Floats, floor: float) -> list[Box]:
     """Split the box of a solved relaxation into two boxes that together hold all of its points.
 
-    If few edges are usable, it splits on whether an edge is on a shortest path, provided that the
-    relaxation sends notable flow on a detour. A large region shrinks faster if it must hold more
-    trips, so while its total reaches down near `floor`, the pruning level, the highest totals are
-    split off. Otherwise it halves the interval with the largest entry in `loose`, which says how
-    much each one weakens the relaxation.
+    With few usable edges, it splits on whether an edge is on a shortest path, if the relaxation
+    sends notable flow on a detour. With many, it splits off the highest totals of trips, if their
+    range starts near the pruning level `floor`: a box shrinks faster if it must hold more trips.
+    Failing either, it halves the interval with the largest entry in `loose`, which says how much
+    each one weakens the relaxation.
     """
     box = relaxed.box
     total = box.instance.place["total"].start

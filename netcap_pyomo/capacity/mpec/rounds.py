@@ -136,10 +136,10 @@ class _RelaxationMethod:
     def _run_round(self) -> _RoundEnd | None:
         """Solve the MPEC over the present paths, cutting the relaxation tenfold after each solve.
 
-        The true equilibrium at each solution is offered to the search. The round ends at the last
-        relaxation, or once IPOPT does not finish or a cheaper path is missing. Returns None if the
-        round was begun only to try paths that tie with the shortest, and its first solve gains
-        nothing.
+        The true equilibrium at each solution is offered to the search. The round ends at
+        `last_relaxation`, or up to 1,000 times tighter while that equilibrium breaks a limit. It
+        ends sooner if IPOPT does not finish or a cheaper path is missing. Returns None if the round
+        was begun only to try paths that tie with the shortest, and its first solve gains nothing.
         """
         search = self._search
         last_relaxation = 1.01 * self._settings.last_relaxation  # Division by 10 is inexact.

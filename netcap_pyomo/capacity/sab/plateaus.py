@@ -68,8 +68,9 @@ class Plateaus:
     def tangents(self, at: Point, limits: Ints) -> Tangents:
         """Linearise the numbered `limits` at a point, as rows of the LP.
 
-        A limit that is broken but has gone flat gets its last steep slopes and an assumed
-        violation, if the plan allows. The slopes of the others are remembered for that purpose.
+        With the option `plateau_slopes`, a broken limit whose gradient has all but vanished gets
+        its last steep gradient, and a violation that is overstated to force a step back. The
+        gradients of the other limits are stored for that purpose.
         """
         slopes = at.slopes(limits)
         if self._is_on:

@@ -99,7 +99,7 @@ class KktSensitivity:
         return (changes.T @ _adjoint_product(self._linearisation, weights)).T
 
     def _linearise(self, error: float) -> _Linearisation:
-        """Return the equilibrium's factorised KKT system, with the shifts between its used paths.
+        """Return the factorised KKT system, with the moves of flow between a pair's used paths.
 
         `error` is the relative error allowed in derivatives. The cached factorisation is reused if
         its point is about that close. For an `error` of 0 it must also use the same paths.
