@@ -18,6 +18,10 @@ _RADIUS = 1e-5
 """The half-width of the box around the optimum, in units of each decision's scale."""
 _KINK = 1e-3
 """Slopes that differ by more than this share over one radius lie on two sides of a kink."""
+_STEP_FACTORS = (1, 10, 100)
+"""A kink is looked for at these multiples of the LP's step."""
+_UNNOTICED_TOLERANCES = 10
+"""A search can miss a gain of so many times its tolerance, since its last radius may be small."""
 _PENALTY = 1e4
 """The LP's charge for a unit of excess, in units of the objective's scale."""
 
@@ -66,11 +70,8 @@ class LocalModel:
         step, _ = self.solve()
         if at.gradient @ step <= 1e-6 * np.abs(at.gradient) @ self._reach:
             return False
-        try:
-            there = at.problem.evaluate(upper.clipped(at.decision + step), at)
-        except SolverError:
-            return False
-        if (there.excess <= np.maximum(at.excess, 0) + 1e-9)[self.limits].all():
+        there = self._first_point_over_a_limit(step)
+        if there is None:
             return False
 
         def by_decisions(slopes: Floats) -> Floats:
@@ -88,6 +89,27 @@ class LocalModel:
         self.tangents += Tangents(row_number, np.zeros(1), by_decisions(normal) / upper.scale)
         self.input_slopes = np.vstack([self.input_slopes, normal])
         return True
+
+    def _first_point_over_a_limit(self, step: Floats) -> Trial | None:
+        """Go along a step from the optimum until a binding limit is broken, and return that point.
+
+        A search may end short of a kink by whatever gains less than its tolerance. So the step is
+        made tenfold longer while it gains no more than that. Returns None if no limit breaks, or
+        if the equilibrium cannot be solved.
+        """
+        at = self.at
+        problem = at.problem
+        unnoticed_gain = _UNNOTICED_TOLERANCES * problem.plan.tolerance * at.objective_scale
+        for factor in _STEP_FACTORS:
+            try:
+                there = problem.evaluate(problem.upper.clipped(at.decision + factor * step), at)
+            except SolverError:
+                return None
+            if (there.excess > np.maximum(at.excess, 0) + 1e-9)[self.limits].any():
+                return there
+            if there.objective - at.objective > unnoticed_gain:
+                return None
+        return None
 
     @property
     def has_unique_prices(self) -> bool:
